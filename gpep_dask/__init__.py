@@ -1,0 +1,25 @@
+"""Probabilistic gridded meteorology from stations, forecasts and gridded products."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that the command line starts quickly.
+_EXPORTS = {
+    "ClusterError": "errors",
+    "GpepDaskError": "errors",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "StoreError": "errors",
+}
+
+__all__ = sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,44 @@
+"""The table of methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from gpep_dask.case.schema import Case
+from gpep_dask.errors import InputError
+from gpep_dask.execution.job import Job
+
+PACKAGES = {
+    "ensemble": "gpep_dask.case.ensemble",
+    "tier": "gpep_dask.case.tier",
+    "ensi-gap": "gpep_dask.case.ensi_gap",
+    "correct": "gpep_dask.case.correction",
+    "fuse": "gpep_dask.case.fusion",
+}
+"""Each package defines ``METHOD``."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """How the commands reach one method. Each function takes an instance of `schema`."""
+
+    schema: type[Case]
+    plan: Callable[[Any], Job]
+    validate: Callable[[Any], xr.Dataset]
+    """Score the method on withheld data. ``scores(variable, source, score)`` is what gets printed."""
+    write_demo: Callable[[Path], Path]
+    """Write small, seeded, synthetic inputs and a case into a folder; return the case file."""
+    template: Path
+    """The commented case file that `init` writes."""
+
+
+def find_method(name: str) -> Method:
+    """Import a method by its name in case files."""
+    if name not in PACKAGES:
+        raise InputError(f"There is no method {name!r}. Use one of: {', '.join(PACKAGES)}.")
+    method: Method = import_module(PACKAGES[name]).METHOD
+    return method

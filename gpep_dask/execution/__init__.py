@@ -1,0 +1,1 @@
+"""Clusters, the block runner and progress."""

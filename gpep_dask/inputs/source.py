@@ -1,0 +1,42 @@
+"""Where an input is, and what its files do not say for themselves."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from gpep_dask.settings import Settings
+
+
+def _resolve(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str | os.PathLike) or "://" in str(value):
+        return value
+    folder = (info.context or {}).get("folder", ".")
+    return os.path.normpath(Path(folder, Path(value).expanduser()).absolute())
+
+
+Location = Annotated[str, BeforeValidator(_resolve)]
+"""A URL, or a path that validation makes absolute against ``context["folder"]``."""
+
+
+class Source(Settings):
+    """A file, a store, a pattern or a list of them."""
+
+    path: Location | list[Location]
+    """Path or URL, relative to the case file."""
+    names: dict[str, str] = Field(default_factory=dict)
+    """The file's own name for `lat`, `lon`, `elev`, `station`, `time`, `member`, `mask`, `x` or `y`."""
+    units: str | dict[str, str] | None = None
+    """Units of the values, or of each named variable, where the file has none or wrong ones."""
+    crs: str | None = None
+    """The projection of `x` and `y`, as a PROJ string or an EPSG code."""
+    storage_options: dict[str, Any] = Field(default_factory=dict)
+    """fsspec options. Never stored or logged."""
+
+
+class StationSource(Source):
+    """Station records: a long or wide table, NetCDF, Zarr, or a list plus a folder of files."""
+
+    folder: Location | None = None
+    """Folder with one file per station listed in `path`."""

@@ -1,0 +1,1 @@
+"""The methods: labelled inputs in, lazy datasets out."""

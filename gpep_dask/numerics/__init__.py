@@ -1,0 +1,1 @@
+"""Array code shared by the methods."""

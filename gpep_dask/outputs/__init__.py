@@ -1,0 +1,1 @@
+"""The Zarr store, NetCDF export and the report."""
