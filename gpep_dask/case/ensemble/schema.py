@@ -1,0 +1,106 @@
+"""The keys of an ensemble case."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from gpep_dask.case.schema import Case, Period
+from gpep_dask.inputs.source import Location, Source, StationSource
+from gpep_dask.methods.regression.settings import Correlation, Estimator, Interpolation, Variable
+from gpep_dask.numerics.expression import Expression
+from gpep_dask.settings import Settings
+from gpep_dask.verification.folds import Validation
+
+
+class CaseVariable(Variable):
+    """A variable, and where its observations come from."""
+
+    expression: str | None = Field(default=None, alias="from")
+    """A name in the station data, or a formula of them; default: the variable's own name."""
+    units: str | None = None
+    """Units to work in. Default: mm for precipitation and SWE, degC for temperature, where the
+    observations' units are known. `as-is` converts nothing."""
+
+
+class Predictor(Source, Interpolation):
+    """A gridded product at `path`, or a quantity that the stations and the target both hold."""
+
+    path: Location | list[Location] | None = None  # type: ignore[assignment]
+    """Gridded files: without a time axis the predictor is static, with a `month` axis a climatology."""
+    expression: str | None = Field(default=None, alias="from")
+    """Its name in those files, or a formula; default: the predictor's own name."""
+    stations: str | None = None
+    """Without `path`: its name in the station data; default: the predictor's own name."""
+    target: str | None = None
+    """Without `path`: its name in the target; default: the predictor's own name."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.path is not None and (self.stations or self.target):
+            raise ValueError("give either path (a gridded product) or stations and target, not both")
+        return self
+
+
+class Terrain(Settings):
+    """The predictors `slope_north` and `slope_east`, computed from the target's elevation."""
+
+    slopes: bool = False
+    """Add both to the default predictors. A variable's own `predictors` may always name them."""
+    smoothing: PositiveFloat = 10.0
+    """Standard deviation of the Gaussian filter applied first, km."""
+
+
+class Members(Settings):
+    """The members to draw."""
+
+    members: NonNegativeInt = 10
+    """How many; 0 stops after the fit. Raising it later extends the store."""
+    first_member: PositiveInt = 1
+    """The number of the first."""
+    random_fields: bool = False
+    """Also store each variable's random field as `<var>_rnd`."""
+    derived: dict[str, str] = Field(default_factory=dict)
+    """Further outputs as formulas of the members, such as ``tmin = "tmean - trange / 2"``."""
+
+
+class EnsembleCase(Case):
+    """Stations to a gridded fit and ensemble members."""
+
+    method: Literal["ensemble"] = "ensemble"
+    """Which method to run."""
+    stations: StationSource
+    """The observations."""
+    target: Source
+    """A grid, or a table of points. Cells whose `mask` is not positive, or without elevation, stay empty."""
+    variables: dict[str, CaseVariable] = Field(min_length=1)
+    """The variables, by output name."""
+    time: Period = Period()
+    """The steps to compute."""
+    estimator: Estimator = Estimator()
+    """How to estimate between stations."""
+    predictors: dict[str, Predictor] = Field(default_factory=dict)
+    """Predictors beyond position and elevation."""
+    terrain: Terrain = Terrain()
+    """Slopes as predictors."""
+    correlation: Correlation = Correlation()
+    """The random fields' correlations."""
+    ensemble: Members = Members()
+    """The members."""
+    validation: Validation = Validation()
+    """How `validate` withholds stations."""
+
+    @field_validator("variables", mode="before")
+    @classmethod
+    def _keep_ranges_positive(cls, variables: Any) -> Any:
+        # A negative range would cross the minimum and maximum derived from it.
+        trange = variables.get("trange") if isinstance(variables, dict) else None
+        if isinstance(trange, dict) and trange.get("kind") == "temperature":
+            return {**variables, "trange": {**trange, "kind": "temperature-range"}}
+        return variables
+
+    @field_validator("ensemble")
+    @classmethod
+    def _check_formulas(cls, members: Members) -> Members:
+        for text in members.derived.values():
+            Expression(text)
+        return members

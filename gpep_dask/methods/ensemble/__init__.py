@@ -1,0 +1,1 @@
+"""Random fields, and members drawn from a fit."""
