@@ -1,0 +1,177 @@
+"""A coarse-to-fine order of points, and each point's nearest earlier ones.
+
+A point's turn depends on the whole domain only, so any part can find its own ancestors and be simulated
+without the rest, with the same values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from gpep_dask.numerics.compiled import kernel
+from gpep_dask.numerics.hashing import hashed
+from gpep_dask.numerics.sphere import unit_vectors
+
+NEIGHBOURS = 30
+
+_QUERY_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """Some points and all that they are conditioned on, in simulation order."""
+
+    keys: np.ndarray
+    """Each point's hash, which fixes its noise."""
+    positions: np.ndarray
+    parents: np.ndarray
+    """Rows of each point's neighbours; -1 where it has fewer than `NEIGHBOURS`."""
+    wanted: np.ndarray
+    """Rows of the points that were asked for."""
+
+
+def find_ancestry(lat: np.ndarray, lon: np.ndarray, wanted: np.ndarray) -> Ancestry:
+    """The ancestry of the points at flat indices `wanted`, among all that `lat` and `lon` broadcast to."""
+    lat, lon = np.broadcast_arrays(lat, lon)
+    turns = _grid_turns(*lat.shape) if lat.ndim == 2 else _point_turns(lat, lon)
+    located = (np.isfinite(lat) & np.isfinite(lon)).ravel()
+    needed = np.zeros(lat.size, bool)
+    needed[wanted] = True
+    points, parents = [], []
+    # Latest half first: a point's parents lie in its own band of turns or an earlier one.
+    pool, ceiling = np.flatnonzero(located), 1 << 64
+    while pool.size:
+        ceiling = ceiling // 2 if pool.size > 8 * NEIGHBOURS else 0
+        in_band = turns[pool] >= np.uint64(ceiling)
+        search = _Search(pool, turns, lat, lon)
+        waiting = pool[in_band]
+        while (frontier := waiting[needed[waiting]]).size:
+            waiting = waiting[~needed[waiting]]
+            found = search.nearest_earlier(frontier)
+            needed[found[found >= 0]] = True
+            points.append(frontier)
+            parents.append(found)
+        pool = pool[~in_band]
+    return _in_order(np.concatenate(points), np.concatenate(parents), wanted, turns, lat, lon)
+
+
+def _reversed_bits(values: np.ndarray, spacing: int) -> np.ndarray:
+    """The low 32 bits in reverse order, from the top of a uint64 down, `spacing` apart."""
+    values = values.astype(np.uint64)
+    result = np.zeros_like(values)
+    for bit in range(int(values.max(initial=0)).bit_length()):
+        result |= (values >> np.uint64(bit) & np.uint64(1)) << np.uint64(63 - spacing * bit)
+    return result
+
+
+def _grid_turns(rows: int, columns: int) -> np.ndarray:
+    """The order of a Bayer dither matrix, which on square cells is a max-min order."""
+    row, column = _reversed_bits(np.arange(rows), 2)[:, None], _reversed_bits(np.arange(columns), 2)
+    return (row ^ column | row >> np.uint64(1)).ravel()
+
+
+def _point_turns(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Ever smaller strides along the leaves of a k-d tree."""
+    leaves = cKDTree(np.nan_to_num(unit_vectors(lat, lon)), leafsize=1).indices
+    return _reversed_bits(np.argsort(leaves), 1)
+
+
+def _in_order(
+    points: np.ndarray,
+    parents: np.ndarray,
+    wanted: np.ndarray,
+    turns: np.ndarray,
+    lat: np.ndarray,
+    lon: np.ndarray,
+) -> Ancestry:
+    row = np.full(turns.size + 1, -1, np.int32)  # the extra entry keeps -1 as -1
+    row[points] = np.arange(points.size)
+    # Generation by generation and, within one, across the map: parents are then still in the cache.
+    order = np.lexsort((points, _generations(row[parents], np.argsort(turns[points]))))
+    points = points[order]
+    row[points] = np.arange(points.size)
+    positions = unit_vectors(lat.flat[points], lon.flat[points])
+    return Ancestry(hashed(points, np.uint64(0)), positions, row[parents[order]], row[wanted])
+
+
+@kernel
+def _generations(parents: np.ndarray, order: np.ndarray) -> np.ndarray:
+    generation = np.zeros(len(parents) + 1, np.int64)
+    for point in order:
+        for parent in parents[point]:
+            generation[point] = max(generation[point], generation[parent] + 1)
+    return generation[:-1]
+
+
+class _Search:
+    """Exact neighbour queries in a pool of points, through a tree over only the part near the queries."""
+
+    def __init__(self, pool: np.ndarray, turns: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> None:
+        self._pool, self._turns = pool, turns
+        self._positions = unit_vectors(lat.flat[pool], lon.flat[pool])
+        self._centre = np.zeros(3)
+        self._reach = 0.0
+
+    def nearest_earlier(self, points: np.ndarray) -> np.ndarray:
+        here = self._positions[np.searchsorted(self._pool, points)]
+        if not self._reach:
+            self._centre = here.mean(axis=0)
+            self._widen(1.5 * float(np.linalg.norm(here - self._centre, axis=1).max()) + 1e-6)
+        parents = np.empty((points.size, NEIGHBOURS), np.int64)
+        for start in range(0, points.size, _QUERY_ROWS):
+            rows = slice(start, start + _QUERY_ROWS)
+            parents[rows] = self._query(here[rows], self._turns[points[rows]])
+        return parents
+
+    def _widen(self, reach: float) -> None:
+        self._reach = reach
+        inside = np.linalg.norm(self._positions - self._centre, axis=1) <= reach
+        self._members = self._pool[inside]
+        self._tree = cKDTree(self._positions[inside], balanced_tree=False)
+
+    def _query(self, here: np.ndarray, own: np.ndarray) -> np.ndarray:
+        parents = np.empty((len(here), NEIGHBOURS), np.int64)
+        rows, asked = np.arange(len(here)), 2 * NEIGHBOURS
+        while rows.size:
+            whole = self._members.size == self._pool.size
+            count = min(asked, self._members.size)
+            if not count:
+                self._widen(2 * self._reach)
+                continue
+            chord, found = (a.reshape(rows.size, count) for a in self._tree.query(here[rows], k=count))
+            parents[rows], furthest = _earliest(self._members[found], chord, self._turns, own[rows])
+            if whole and count == self._pool.size:
+                break
+            short = furthest >= chord[:, -1]
+            edge = self._reach - np.linalg.norm(here[rows] - self._centre, axis=1)
+            outside = (np.minimum(furthest, chord[:, -1]) >= edge) & (not whole)
+            if outside.any() or (count < asked and not whole):
+                self._widen(1.5 * self._reach)
+            if short.any() and count == asked:
+                asked *= 2
+            rows = rows[short | outside]
+        return parents
+
+
+@kernel
+def _earliest(
+    found: np.ndarray, chord: np.ndarray, turns: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first `NEIGHBOURS` of each row with an earlier turn, ties by index, and the last one's distance."""
+    parents = np.full((len(found), NEIGHBOURS), -1, np.int64)
+    furthest = np.full(len(found), np.inf)
+    for row in range(len(found)):
+        for k in range(1, found.shape[1]):
+            while k and chord[row, k] == chord[row, k - 1] and found[row, k] < found[row, k - 1]:
+                found[row, k], found[row, k - 1] = found[row, k - 1], found[row, k]
+                k -= 1
+        taken = 0
+        for k in range(found.shape[1]):
+            if turns[found[row, k]] < own[row]:
+                parents[row, taken] = found[row, k]
+                taken += 1
+                if taken == NEIGHBOURS:
+                    furthest[row] = chord[row, k]
+                    break
+    return parents, furthest

@@ -1,0 +1,216 @@
+"""Sixteen float32 values that compiled kernels treat as one number.
+
+Kernels solve many small problems of one shape, one per time step. Written on lanes they read like scalar
+code and compile to vector instructions on any CPU. Lanes never mix, so a step's result does not depend on
+which steps share its vector. These functions exist in compiled code only.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_FLAGS = ir.VectorType(ir.IntType(1), LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+_floats, _flags = _Vector("FloatLanes"), _Vector("FlagLanes")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Vector) -> None:
+        super().__init__(manager, numba_type, _FLAGS if numba_type == _flags else _FLOATS)
+
+
+def padded(count: int) -> int:
+    """`count` rounded up to whole vectors."""
+    return -(-count // LANES) * LANES
+
+
+def to_lanes(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+    """A contiguous float32 copy whose last axis is padded to whole vectors."""
+    result = np.full((*values.shape[:-1], padded(values.shape[-1])), fill, np.float32)
+    result[..., : values.shape[-1]] = values
+    return result
+
+
+def _broadcast(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if isinstance(numba_type, _Vector):
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INTEGERS, None))
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code for an operation whose scalar arguments stand for all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+        return builder.call(function, values)
+
+    return emit
+
+
+def _define(
+    operation: Any, emit: Callable[..., Any], result: _Vector = _floats, takes: _Vector = _floats
+) -> None:
+    def typer(left: Any, right: Any) -> _Vector | None:
+        fits = all(side == takes or isinstance(side, types.Number) for side in (left, right))
+        return result if fits and takes in (left, right) else None
+
+    type_callable(operation)(lambda context: typer)
+    for sides in ((takes, takes), (takes, types.Number), (types.Number, takes)):
+        lower_builtin(operation, *sides)(_generator(emit))
+
+
+def _compare(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _form in (_name, f"i{_name}"):
+        _define(getattr(operator, _form), getattr(ir.IRBuilder, _instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), _compare(_symbol), result=_flags)
+_define(operator.and_, ir.IRBuilder.and_, _flags, _flags)
+_define(operator.or_, ir.IRBuilder.or_, _flags, _flags)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index_types: Any, indices: Any) -> Any:
+    positions = [
+        context.cast(builder, index, kind, types.intp)
+        for index, kind in zip(cgutils.unpack_tuple(builder, indices), index_types, strict=True)
+    ]
+    positions += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(positions))
+    fields = context.make_array(array_type)(context, builder, array)
+    pointer = cgutils.get_item_pointer(context, builder, array_type, fields, positions)
+    return builder.bitcast(pointer, _FLOATS.as_pointer())
+
+
+def _holds_lanes(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load(_: Any, array: Any, *index: Any) -> Any:
+    """The vector that starts at `index` of a contiguous float32 array; omitted indices are 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[0], signature.args[1], arguments[1])
+        return builder.load(address, align=4)
+
+    return (_floats(array, types.StarArgTuple.from_types(index)), generate) if _holds_lanes(array) else None
+
+
+@intrinsic
+def store(_: Any, value: Any, array: Any, *index: Any) -> Any:
+    """Write a vector where `load` would read it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[1], signature.args[2], arguments[2])
+        builder.store(_broadcast(context, builder, arguments[0], value), address, align=4)
+        return context.get_dummy_value()
+
+    signature = types.none(value, array, types.StarArgTuple.from_types(index))
+    return (signature, generate) if _holds_lanes(array) else None
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _floats(value), _generator(lambda builder, lanes: lanes)
+
+
+@intrinsic
+def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """Lane by lane, ``chosen if condition else other``."""
+    return _floats(condition, chosen, other), _generator(ir.IRBuilder.select)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c`` in one instruction."""
+    return _floats(a, b, c), _generator(_llvm("fmuladd"))
+
+
+@intrinsic
+def maximum(_: Any, value: Any, low: Any) -> Any:
+    """The larger; `value` if either is NaN."""
+    return _floats(value, low), _generator(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), y, x))
+
+
+@intrinsic
+def minimum(_: Any, value: Any, high: Any) -> Any:
+    """The smaller; `value` if either is NaN."""
+    return _floats(value, high), _generator(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), y, x))
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """The square root."""
+    return _floats(value), _generator(_llvm("sqrt"))
+
+
+@intrinsic
+def absolute(_: Any, value: Any) -> Any:
+    """The magnitude."""
+    return _floats(value), _generator(_llvm("fabs"))
+
+
+@intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
+    """Whether a comparison holds in some lane."""
+    packed = ir.IntType(LANES)
+    return types.boolean(condition), _generator(
+        lambda builder, flags: builder.icmp_unsigned("!=", builder.bitcast(flags, packed), packed(0))
+    )
+
+
+def _integers(value: int) -> Any:
+    return ir.Constant(_INTEGERS, [value] * LANES)
+
+
+@intrinsic
+def power_of_two(_: Any, whole: Any) -> Any:
+    """``2 ** whole`` for whole numbers from -126 to 127."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        biased = builder.add(builder.fptosi(lanes, _INTEGERS), _integers(127))
+        return builder.bitcast(builder.shl(biased, _integers(23)), _FLOATS)
+
+    return _floats(whole), _generator(emit)
+
+
+@intrinsic
+def binary_exponent(_: Any, value: Any) -> Any:
+    """``floor(log2(value))`` for positive values."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(lanes, _INTEGERS), _integers(23))
+        return builder.sitofp(builder.sub(biased, _integers(127)), _FLOATS)
+
+    return _floats(value), _generator(emit)
