@@ -10,6 +10,13 @@ _EXPORTS = {
     "InputError": "errors",
     "InputWarning": "errors",
     "StoreError": "errors",
+    "Correlation": "methods.regression.settings",
+    "Estimator": "methods.regression.settings",
+    "Interpolation": "methods.regression.settings",
+    "Variable": "methods.regression.settings",
+    "ensemble": "methods.ensemble.api",
+    "random_fields": "methods.ensemble.fields",
+    "regress": "methods.regression.api",
 }
 
 __all__ = sorted(_EXPORTS)

@@ -1,6 +1,10 @@
 """The base of every settings class."""
 
-from pydantic import BaseModel, ConfigDict
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gpep_dask.errors import InputError
 
 
 class Settings(BaseModel):
@@ -13,3 +17,14 @@ class Settings(BaseModel):
         use_attribute_docstrings=True,
         allow_inf_nan=False,
     )
+
+    @classmethod
+    def parse(cls, given: Any, argument: str) -> Self:
+        """These settings from an instance or its keys, with faults reported under the name `argument`."""
+        try:
+            return given if isinstance(given, cls) else cls.model_validate(given)
+        except ValidationError as error:
+            faults = (
+                f"{'.'.join([argument, *map(str, one['loc'])])}: {one['msg']}" for one in error.errors()
+            )
+            raise InputError("; ".join(faults)) from None

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.settings import Settings
@@ -136,6 +144,10 @@ class Estimator(Settings):
     """Folds of `k-fold`, and of a global estimator's errors."""
     ridge: PositiveFloat = 0.3
     """Penalty on the standardised slopes of `local-logistic`."""
+
+    @field_serializer("name", "classifier", when_used="json")
+    def _describe(self, learner: Any) -> str:
+        return str(learner)
 
     @field_validator("weights")
     @classmethod

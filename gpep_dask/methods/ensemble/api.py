@@ -1,0 +1,125 @@
+"""The public function."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from gpep_dask.errors import InputError
+from gpep_dask.methods.ensemble.blocks import Drawing, draw_members, field_structures
+from gpep_dask.methods.ensemble.fields import (
+    TILE,
+    TIME_BLOCK,
+    labels,
+    member_block,
+    member_numbers,
+    tile_plans,
+)
+from gpep_dask.methods.regression.settings import Variable
+from gpep_dask.methods.regression.structure import parents_first
+from gpep_dask.numerics.expression import Expression
+from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
+from gpep_dask.numerics.lazy import blank, shared
+
+
+def ensemble(
+    fit: xr.Dataset,
+    members: int | Sequence[int] = 10,
+    *,
+    seed: int = 0,
+    derived: Mapping[str, str] | None = None,
+    keep_fields: bool = False,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Draw members from a fit, lazily.
+
+    With R a correlated standard normal field, a member is ``inverse(mu + sigma * R)`` within the
+    variable's bounds. With occurrence it is zero unless ``Phi(R) > 1 - poe``, and that upper part of R is
+    stretched over the whole normal distribution.
+
+    Parameters
+    ----------
+    fit
+        From `regress`, or the `fit` group of a store; any of its dates.
+    members
+        A count, or the members' numbers. A member does not depend on which others are drawn.
+    seed
+        Seeds the random fields.
+    derived
+        Further outputs as formulas, such as ``{"tmin": "tmean - trange / 2"}``.
+    keep_fields
+        Also return each R, as `<var>_rnd`.
+    chunks
+        Block lengths by dimension. They do not change the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable on ``(member, time, space)``.
+    """
+    drawing = _drawing(fit, derived or {}, keep_fields, seed)
+    dims, chosen = spatial_dims(fit), dict(chunks or {})
+    suffixes = ("_mu", "_sigma", "_poe", "_max")
+    needed = [name + suffix for name in drawing.variables for suffix in suffixes if name + suffix in fit]
+    sizes = {"time": chosen.get("time", TIME_BLOCK), **spatial_chunks(fit, TILE, chosen)}
+    positions = {name: fit[name].variable for name in ("time", "lat", "lon")}
+    fields = (
+        xr.Dataset({name: fit[name].variable for name in needed}, positions)
+        .transpose("time", *dims)
+        .chunk(sizes)
+    )
+    layout = fields[needed[0]].chunksizes
+    default_block = member_block(int(np.prod([layout[dim][0] for dim in dims])), layout["time"][0])
+    numbers = labels("member", member_numbers(members), chosen.get("member", default_block))
+    parameters = fit.drop_dims(["time", *dims])
+    structures = dask.delayed(field_structures, pure=True)(parameters, list(drawing.variables))
+    template = xr.Dataset(
+        {
+            name: blank({**numbers.chunksizes, **layout}, **_attributes(name, fit, drawing))
+            for name in drawing.outputs
+        },
+        {"member": numbers["member"].variable, **{dim: fields[dim].variable for dim in fields.xindexes}},
+    )
+    arguments = [numbers, tile_plans(fit, layout, shared(structures)), shared(parameters)]
+    result = xr.map_blocks(draw_members, fields, arguments, {"drawing": drawing}, template)
+    result["member"].attrs = {"standard_name": "realization", "long_name": "ensemble member"}
+    return result.assign_coords(fit[needed[0]].coords)
+
+
+def check_derived(derived: Mapping[str, str], drawn: Sequence[str]) -> dict[str, Expression]:
+    """Parse formulas of the drawn variables and of earlier formulas."""
+    formulas: dict[str, Expression] = {}
+    for name, text in derived.items():
+        formula, known = Expression(text), [*drawn, *formulas]
+        if name in known or not formula.names or not set(formula.names) <= set(known):
+            raise InputError(
+                f"Cannot derive {name} = {text!r}: it needs a new name and a formula of {', '.join(known)}."
+            )
+        formulas[name] = formula
+    return formulas
+
+
+def _drawing(fit: xr.Dataset, derived: Mapping[str, str], keeps_fields: bool, seed: int) -> Drawing:
+    if "correlation" not in fit or "time" not in fit.dims or not fit.sizes["variable"]:
+        raise InputError(
+            "This is not a fit with variables to draw. Pass what regress returned, with its time dimension, "
+            'or xarray.open_zarr(STORE, group="fit").'
+        )
+    attrs = {str(name): fit[f"{name}_mu"].attrs for name in fit["variable"].values}
+    variables = {name: Variable.model_validate_json(one["settings"]) for name, one in attrs.items()}
+    ordered = {name: variables[name] for name in parents_first(variables)}
+    step = int(next(iter(attrs.values()))["step_seconds"])
+    return Drawing(ordered, check_derived(derived, list(ordered)), keeps_fields, step, seed)
+
+
+def _attributes(name: str, fit: xr.Dataset, drawing: Drawing) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"grid_mapping": "crs"} if "crs" in fit.coords else {}
+    if name not in drawing.variables and name not in drawing.derived:
+        return {**attrs, "long_name": f"random field of {name.removesuffix('_rnd')}", "units": "1"}
+    sources = drawing.derived[name].names if name in drawing.derived else [name]
+    units = {fit[source].attrs.get("units") if source in fit else None for source in sources}
+    if len(units) == 1 and None not in units:
+        attrs["units"] = units.pop()
+    return {**attrs, "long_name": drawing.derived[name].text if name in drawing.derived else name}

@@ -1,0 +1,186 @@
+"""Random fields correlated in space and time, block by block."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gpep_dask.errors import InputError
+from gpep_dask.numerics.ancestry import find_ancestry
+from gpep_dask.numerics.autoregression import plan_bridge
+from gpep_dask.numerics.hashing import hashed, key_of
+from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
+from gpep_dask.numerics.lazy import blank, box, shared, unbox
+from gpep_dask.numerics.steps import step_length, step_numbers
+from gpep_dask.numerics.vecchia import Covariance, conditional_weights, simulate
+
+TILE = 160
+TIME_BLOCK = 128
+
+_VALUES_PER_BLOCK = 5_000_000
+_MOST_MEMBERS_PER_BLOCK = 10
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One field's correlations: `covariance` times ``persistence + (1 - persistence) * lag1 ** lag``."""
+
+    covariance: Covariance
+    lag1: float = 0.0
+    persistence: float = 0.0
+
+
+class TilePlan:
+    """All that is the same for every member and step of one tile."""
+
+    def __init__(
+        self, lat: np.ndarray, lon: np.ndarray, cells: np.ndarray, structures: Mapping[str, Structure]
+    ) -> None:
+        self._structures = structures
+        self.located = np.isfinite(lat.flat[cells] + lon.flat[cells])
+        """Which of the tile's cells have a position, and so a value."""
+        if self.located.any():
+            self._ancestry = find_ancestry(lat, lon, cells[self.located])
+            covariances = {structure.covariance for structure in structures.values()}
+            self._weights = {one: conditional_weights(self._ancestry, one) for one in covariances}
+
+    def draw(self, name: str, seed: int, member: int, steps: np.ndarray) -> np.ndarray:
+        """A standard normal field as ``(step, located cell)``, with the cells padded to whole lanes."""
+        structure = self._structures[name]
+        bridge = plan_bridge(steps, structure.lag1)
+        keys = hashed(bridge.nodes, key_of(seed, name, member))
+        if structure.persistence:
+            keys = np.append(keys, key_of(seed, name, member, "constant"))
+        noise = simulate(self._ancestry, self._weights[structure.covariance], keys)
+        bridge.correlate(noise)
+        field = noise[bridge.rows]
+        if structure.persistence:
+            field *= np.float32(np.sqrt(1 - structure.persistence))
+            field += np.float32(np.sqrt(structure.persistence)) * noise[-1]
+        return field
+
+
+def tile_plans(
+    domain: xr.Dataset, chunks: Mapping[Any, tuple[int, ...]], structures: xr.DataArray
+) -> xr.DataArray:
+    """A lazy array on the tiles of `chunks`, each of which holds its `TilePlan`."""
+    dims = spatial_dims(domain)
+    sizes = [chunks[dim] for dim in dims]
+    axes = [da.arange(sum(lengths), chunks=(lengths,)) for lengths in sizes]
+    cells = xr.DataArray(axes[0] if len(axes) == 1 else axes[0][:, None] * axes[1].size + axes[1], dims=dims)
+    positions = xr.Dataset(
+        {f"cell_{name}": (domain[name].dims, domain[name].data) for name in ("lat", "lon")}
+    )
+    template = xr.DataArray(blank(dict(zip(dims, sizes, strict=True)), object))
+    return xr.map_blocks(plan_fields, cells, [shared(positions), structures], template=template)
+
+
+def plan_fields(cells: xr.DataArray, positions: xr.DataArray, structures: xr.DataArray) -> xr.DataArray:
+    """Plan one tile, given the flat indices of its cells."""
+    whole = unbox(positions)
+    sizes = {dim: whole.sizes[dim] for dim in cells.dims}
+    lat, lon = (whole[f"cell_{name}"].variable.set_dims(sizes).values for name in ("lat", "lon"))
+    return xr.DataArray(
+        box(TilePlan(lat, lon, cells.values.ravel(), unbox(structures)), cells.shape), dims=cells.dims
+    )
+
+
+def member_numbers(members: int | Sequence[int] | np.ndarray) -> np.ndarray:
+    """1 to `members`, or the numbers given."""
+    numbers = np.arange(1, members + 1) if isinstance(members, int | np.integer) else np.asarray(members)
+    if (
+        numbers.ndim != 1
+        or not numbers.size
+        or numbers.dtype.kind not in "iu"
+        or np.unique(numbers).size < numbers.size
+    ):
+        raise InputError(f"members must be a positive count or distinct whole numbers, not {members!r}.")
+    return numbers.astype(np.int64)
+
+
+def member_block(cells: int, steps: int) -> int:
+    """How many members one task draws, for blocks of this size."""
+    return int(np.clip(_VALUES_PER_BLOCK // (cells * steps), 1, _MOST_MEMBERS_PER_BLOCK))
+
+
+def labels(dim: str, values: np.ndarray, block: int) -> xr.DataArray:
+    """A chunked coordinate, which gives ``map_blocks`` one more dimension to split along."""
+    return xr.DataArray(da.zeros(len(values), chunks=block, dtype=bool), {dim: values}, dim)
+
+
+def random_fields(
+    target: xr.Dataset | xr.DataArray,
+    time: Any,
+    members: int | Sequence[int] = 1,
+    *,
+    length: float,
+    lag1: float = 0.0,
+    seed: int = 0,
+    name: str = "field",
+    chunks: Mapping[str, int] | None = None,
+) -> xr.DataArray:
+    """Lazy standard normal fields with correlation ``exp(-distance / length) * lag1 ** lag``.
+
+    A value depends only on the seed, name, member, date and target, so blocks and separate runs join
+    without seams.
+
+    Parameters
+    ----------
+    target
+        A grid or points, as from `open_grid`.
+    time
+        The dates. The shortest interval between them is one step; a lone date is a day.
+    members
+        A count, or the members' numbers.
+    length
+        In km.
+    lag1
+        The correlation between consecutive steps.
+    seed, name
+        Fields that differ in either are independent.
+    chunks
+        Block lengths by dimension. They do not change the result.
+
+    Returns
+    -------
+    xarray.DataArray
+        On ``(member, time, space)``.
+    """
+    if not length > 0 or not -1 <= lag1 <= 1:
+        raise InputError(f"length must be positive and lag1 from -1 to 1, not {length} and {lag1}.")
+    dims, chosen, times = spatial_dims(target), chunks or {}, np.atleast_1d(np.asarray(time))
+    coords = {
+        key: coord.variable
+        for key, coord in target.coords.items()
+        if set(coord.dims) <= set(dims) and key not in ("time", "member")
+    }
+    tiles = spatial_chunks(target, TILE, chosen)
+    space = {dim: da.core.normalize_chunks(tiles[dim], (target.sizes[dim],))[0] for dim in dims}
+    steps = labels("time", times, chosen.get("time", TIME_BLOCK))
+    default_block = member_block(int(np.prod(list(tiles.values()))), steps.chunksizes["time"][0])
+    numbers = labels("member", member_numbers(members), chosen.get("member", default_block))
+    plans = tile_plans(xr.Dataset(coords=coords), space, shared({name: Structure(Covariance(length), lag1)}))
+    template = xr.DataArray(
+        blank({**numbers.chunksizes, **steps.chunksizes, **space}), {**numbers.coords, **steps.coords}
+    )
+    options = {"name": name, "seed": seed, "step": step_length(times)}
+    fields = xr.map_blocks(draw_fields, plans, [numbers, steps], options, template)
+    return fields.assign_coords(coords).rename(name).assign_attrs(long_name="random field", units="1")
+
+
+def draw_fields(
+    plans: xr.DataArray, members: xr.DataArray, steps: xr.DataArray, name: str, seed: int, step: int
+) -> xr.DataArray:
+    """One block of `random_fields`."""
+    plan: TilePlan = unbox(plans)
+    numbers = step_numbers(steps["time"].values, step)
+    fields = np.full((members.size, steps.size, plans.size), np.nan, np.float32)
+    for field, member in zip(fields, members["member"].values if plan.located.any() else (), strict=False):
+        field[:, plan.located] = plan.draw(name, seed, member, numbers)[:, : plan.located.sum()]
+    coords = {**members.coords, **steps.coords}
+    return xr.DataArray(
+        fields.reshape(*fields.shape[:2], *plans.shape), coords, ("member", "time", *plans.dims)
+    )

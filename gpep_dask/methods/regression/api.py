@@ -1,0 +1,78 @@
+"""The public function."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from gpep_dask.errors import InputError
+from gpep_dask.methods.regression.checks import Predictors, Variables, pose
+from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
+from gpep_dask.methods.regression.settings import Correlation
+from gpep_dask.numerics.layout import spatial_chunks
+
+
+def regress(
+    stations: xr.Dataset,
+    target: xr.Dataset,
+    variables: Variables,
+    *,
+    estimator: Any = None,
+    predictors: Predictors | None = None,
+    correlation: Correlation | Mapping[str, Any] | None = None,
+    time: slice = slice(None),
+    seed: int = 0,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Estimate each variable's distribution at every cell and step, lazily.
+
+    Parameters
+    ----------
+    stations, target
+        As from `open_stations` and `open_grid`. Cells stay empty where the target's `mask` is not
+        positive or its `elev` is missing.
+    variables
+        By name in `stations`: a `Variable`, its keys, or just its kind.
+    estimator
+        An `Estimator`, its keys, its name, or any object with `fit` and `predict`.
+    predictors
+        Gridded products by name, each optionally paired with an `Interpolation`.
+    correlation
+        Where the random fields' correlations come from.
+    time
+        The dates to estimate. Parameters are always learnt from the whole record.
+    seed
+        Seeds scikit-learn estimators.
+    chunks
+        Block lengths by dimension. They do not change the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        `<var>` in physical units, `<var>_mu` and `<var>_sigma` in model space, `<var>_poe`, and the
+        parameters that `ensemble` needs.
+
+    References
+    ----------
+    Clark and Slater (2006), J. Hydrometeorol. 7, 3-22; Tang et al. (2024), Geosci. Model Dev. 17, 1153-1173.
+    """
+    problem = pose(stations, target, variables, estimator, predictors, correlation, seed)
+    parameters = estimator_parameters(problem)
+    observations = problem.observations(
+        steps_within(stations, time), (chunks or {}).get("time", problem.time_block)
+    )
+    tiles = spatial_chunks(target, problem.tile, chunks)
+    fit = problem.fit(target, problem.withheld(observations, parameters), parameters, tiles)
+    return fit.merge(parameters).merge(field_parameters(problem, parameters))
+
+
+def steps_within(stations: xr.Dataset, time: slice) -> slice:
+    """The positions in the record of a slice of dates."""
+    index = stations.indexes["time"]
+    start, stop, _ = index.slice_indexer(time.start, time.stop).indices(len(index))
+    if start >= stop:
+        raise InputError(
+            f"The stations cover {index[0]} to {index[-1]}, and nothing from {time.start} to {time.stop}. "
+            "Choose dates within the record."
+        )
+    return slice(start, stop)

@@ -1,0 +1,113 @@
+"""What is learnt once from the station record and shared by all steps.
+
+The whole record decides these, not the period being run, so that periods can be run apart and joined.
+A large record is represented by a fixed sample, which bounds the cost.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.methods.regression import structure
+from gpep_dask.methods.regression.problem import Problem
+from gpep_dask.methods.regression.settings import Ecdf
+from gpep_dask.methods.regression.transforms import ECDF_SCORES, ecdf_tables
+from gpep_dask.numerics.lazy import in_one_task
+from gpep_dask.numerics.sphere import nearest, unit_vectors
+from gpep_dask.numerics.steps import month_numbers
+
+_MOST_STATIONS = 1200
+_CLUSTERS = 6
+_MOST_REPORTS = 100_000
+_MOST_SERIES_VALUES = 10_000_000
+_RUN = 16  # consecutive steps, which lag correlations need
+_READ_BLOCK = 512
+
+
+def estimator_parameters(problem: Problem) -> xr.Dataset:
+    """What the estimator itself needs: the tables of empirical transforms."""
+    parameters = xr.Dataset()
+    for name, variable in problem.recipe.variables.items():
+        if variable.transform == "ecdf":
+            record = _series(problem) if variable.ecdf.pooled else problem.reports(slice(None), _READ_BLOCK)
+            parameters.update(_tables(f"{name}_ecdf", record[f"{name}_observed"], variable.ecdf))
+            if not variable.ecdf.pooled:
+                parameters.update(
+                    {
+                        f"ecdf_{key}": ("ecdf_station", record[f"station_{key}"].values)
+                        for key in ("lat", "lon")
+                    }
+                )
+    for key, source in problem.gridded.items():
+        if source.settings.transform == "ecdf":
+            parameters.update(_tables(f"predictor_{key}_ecdf", _sample(problem)[f"predictor_{key}"], Ecdf()))
+    return _in_full_precision(parameters)
+
+
+def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
+    """The correlations of the random fields, given the `estimator_parameters`."""
+    drawn = np.array([name for name, variable in problem.recipe.variables.items() if variable.drawn], object)
+    template = xr.Dataset(
+        {
+            f"{name}_{key}": ((), 0.0, attrs)
+            for name in drawn
+            for key, attrs in structure.FIELD_PARAMETERS.items()
+        },
+        {"variable": drawn, "linked_variable": drawn},
+    )
+    template["correlation"] = ("variable", "linked_variable"), np.eye(drawn.size), {"units": "1"}
+    settings = (problem.recipe, problem.correlation)
+    if problem.correlation.source == "errors":
+        return _in_full_precision(
+            in_one_task(structure.from_errors, template, _sample(problem), parameters, *settings)
+        )
+    return _in_full_precision(in_one_task(structure.from_observations, template, _series(problem), *settings))
+
+
+def _in_full_precision(parameters: xr.Dataset) -> xr.Dataset:
+    """A run through a store must see the very numbers that a run in memory does."""
+    for array in parameters.data_vars.values():
+        array.encoding["dtype"] = array.dtype.name
+    return parameters
+
+
+def _series(problem: Problem) -> xr.Dataset:
+    """The whole record at an even share of the stations."""
+    sizes = problem.stations.sizes
+    count = min(sizes["station"], _MOST_STATIONS, max(100, _MOST_SERIES_VALUES // sizes["time"]))
+    stations = np.linspace(0, sizes["station"] - 1, count).round().astype(int)
+    return problem.among(stations).reports(slice(None), _READ_BLOCK)
+
+
+def _sample(problem: Problem) -> xr.Dataset:
+    """Runs of steps spread over the record, at patches of the network that keep its density."""
+    positions = unit_vectors(problem.stations["lat"].values, problem.stations["lon"].values)
+    if len(positions) > _MOST_STATIONS:
+        centres = np.random.default_rng(0).choice(positions, _CLUSTERS, replace=False)
+        problem = problem.among(np.unique(nearest(positions, centres, _MOST_STATIONS // _CLUSTERS)[0]))
+    times = problem.stations["time"].values
+    covered = np.all(
+        [np.ones(times.size, bool), *(source.covers(times) for source in problem.gridded.values())], axis=0
+    )
+    steps = np.flatnonzero(covered) if covered.any() else np.arange(times.size)
+    slow = problem.recipe.regressor or problem.recipe.classifier
+    runs = 2 if slow else int(np.clip(_MOST_REPORTS // (_RUN * problem.stations.sizes["station"]), 12, 96))
+    if steps.size > runs * _RUN:
+        # Multiples of the golden ratio never fall in step with the seasons.
+        places = (0.5 + np.arange(runs) * 0.6180339887498949) % 1 * (steps.size - _RUN + 1)
+        steps = np.unique(steps[places.astype(int)[:, None] + np.arange(_RUN)])
+    return problem.observations(steps, _READ_BLOCK // 4)
+
+
+def _tables(name: str, values: xr.DataArray, settings: Ecdf) -> xr.Dataset:
+    sites = "ecdf_pool" if settings.pooled else "ecdf_station"
+    shape = (2, 1 if settings.pooled else values.sizes["station"], 12, ECDF_SCORES.size)
+    dims = ("ecdf_direction", sites, "ecdf_month", "ecdf_score")
+    template = xr.Dataset({name: (dims, np.empty(shape, np.float32))}, {"ecdf_score": ECDF_SCORES})
+    return in_one_task(_tabulate, template, name, values, settings)
+
+
+def _tabulate(name: str, values: xr.DataArray, settings: Ecdf) -> dict[str, Any]:
+    months = month_numbers(values["time"].values) % 12 if "time" in values.dims else np.zeros(1)
+    return {name: ecdf_tables(values.values.T.reshape(-1, months.size), months, settings)}

@@ -1,0 +1,64 @@
+"""Slopes of smoothed terrain."""
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, distance_km, unit_vectors
+
+SLOPES = ("slope_north", "slope_east")
+
+_TILE = 1024
+_TRUNCATE = 3.0
+
+
+def terrain_slopes(elevation: xr.DataArray, smoothing: float) -> dict[str, xr.DataArray]:
+    """The lazy rise northwards and eastwards, in m/km, after a Gaussian filter of `smoothing` km.
+
+    The filter's width in cells is set at the middle of the grid. It leaves out missing cells.
+    """
+    dims = spatial_dims(elevation)
+    elevation = elevation.transpose(*dims)
+    sigmas = tuple(smoothing / _spacing(elevation, dim) for dim in dims)
+    depth = tuple(min(int(_TRUNCATE * s + 0.5) + 1, n) for s, n in zip(sigmas, elevation.shape, strict=True))
+    heights = elevation.chunk(dict.fromkeys(dims, _TILE))
+    lat, lon = (
+        heights[name].variable.to_base_variable().chunk().set_dims(heights.sizes) for name in ("lat", "lon")
+    )
+    fields = [heights.data, *(field.transpose(*dims).data.rechunk(heights.chunks) for field in (lat, lon))]
+    options = {"depth": depth, "boundary": "none", "meta": np.empty((0, 0), np.float32), "sigmas": sigmas}
+    return {
+        name: xr.DataArray(
+            da.map_overlap(_slope, *fields, component=component, **options),
+            elevation.coords,
+            dims,
+            attrs={"units": "m km-1"},
+        )
+        for component, name in enumerate(SLOPES)
+    }
+
+
+def _spacing(grid: xr.DataArray, dim: str) -> float:
+    middle = {name: (size - 1) // 2 for name, size in grid.sizes.items()}
+    cells = (grid.isel(middle), grid.isel({**middle, dim: middle[dim] + 1}))
+    return float(distance_km(*(unit_vectors(cell["lat"].values, cell["lon"].values) for cell in cells)))
+
+
+def _slope(
+    heights: np.ndarray, lat: np.ndarray, lon: np.ndarray, component: int, sigmas: tuple[float, ...]
+) -> np.ndarray:
+    known = np.isfinite(heights)
+    total, weight = (
+        gaussian_filter(field.astype(float), sigmas, mode="nearest", truncate=_TRUNCATE)
+        for field in (np.where(known, heights, 0), known)
+    )
+    phi, lam = np.radians(lat, dtype=float), np.radians(lon, dtype=float)
+    with np.errstate(all="ignore"):
+        rise = np.gradient(total / weight)
+        north = [EARTH_RADIUS_KM * change for change in np.gradient(phi)]
+        east = [EARTH_RADIUS_KM * np.cos(phi) * np.gradient(np.unwrap(lam, axis=a), axis=a) for a in (0, 1)]
+        along, across = (north, east) if component == 0 else (east, north)
+        slope = (rise[0] * across[1] - rise[1] * across[0]) / (along[0] * across[1] - along[1] * across[0])
+    return np.nan_to_num(slope, posinf=0, neginf=0).astype(np.float32)
