@@ -17,6 +17,10 @@ _EXPORTS = {
     "ensemble": "methods.ensemble.api",
     "random_fields": "methods.ensemble.fields",
     "regress": "methods.regression.api",
+    "Tier": "methods.tier.settings",
+    "tier": "methods.tier.api",
+    "EnsiGap": "methods.ensi_gap.settings",
+    "ensi_gap": "methods.ensi_gap.api",
 }
 
 __all__ = sorted(_EXPORTS)

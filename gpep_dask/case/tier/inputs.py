@@ -1,0 +1,162 @@
+"""Reading and checking all that a TIER case names."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.tier import station_files
+from gpep_dask.case.tier.schema import CaseVariable, LapseRates, Normals, TierCase
+from gpep_dask.errors import InputError, examples, warn
+from gpep_dask.inputs import quality
+from gpep_dask.inputs.datasets import attributes_by_name, calendar_of, open_dataset
+from gpep_dask.inputs.files import find_files
+from gpep_dask.inputs.grids import read_grid
+from gpep_dask.inputs.names import find_roles, require
+from gpep_dask.inputs.source import StationSource
+from gpep_dask.inputs.stations import read_stations
+from gpep_dask.inputs.times import period_slice
+from gpep_dask.inputs.units import convert_units, parse_units, with_declared_units
+from gpep_dask.inputs.variables import derive, needed_names
+from gpep_dask.methods.tier.geometry import LAND, OCEAN
+from gpep_dask.methods.tier.problem import Problem
+from gpep_dask.methods.tier.terrain import STATION_TERRAIN, land_and_sea
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.sampling import Locator, sample
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A case's data in working units."""
+
+    case: TierCase
+    target: xr.Dataset
+    stations: xr.Dataset
+    lapse_rates: dict[str, xr.DataArray]
+    listed: list[xr.Dataset]
+    """The stations of each list to write."""
+
+    @classmethod
+    def read(cls, case: TierCase) -> Self:
+        """Faults are refused or reported here."""
+        target = read_grid(case.target)
+        stations = xr.Dataset() if case.stations is None else _observations(case, case.stations)
+        lapse_rates = {
+            name: _lapse_rates(one.lapse_rates, name, target)
+            for name, one in case.variables.items()
+            if one.lapse_rates
+        }
+        listed = [station_files.read_folder(one.folder) for one in case.netcdf.station_lists]
+        return cls(case, target, stations, lapse_rates, listed)
+
+    def problem(self, stations: xr.Dataset | None = None, dtype: type = np.float32) -> Problem:
+        """The case's problem, or the same with other observations."""
+        case = self.case
+        sizes = {"time": case.chunks.time} | dict.fromkeys(spatial_dims(self.target), case.chunks.space)
+        chunks = {dim: size for dim, size in sizes.items() if size}
+        stations = self.stations if stations is None else stations
+        return Problem(stations, self.target, case.variables, case.tier, self.lapse_rates, chunks, dtype)
+
+    def survey(self, problem: Problem) -> list[str]:
+        """Check the land and the stations' place on it, and say what was understood."""
+        case = self.case
+        elev, types = land_and_sea(problem.target.compute(scheduler="synchronous"), problem.frame, case.tier)
+        land, ocean = int((types == LAND).sum()), int((types == OCEAN).sum())
+        expected = self.target["mask"].values > 0 if "mask" in self.target else types != OCEAN
+        if voids := int((np.isnan(elev) & expected).sum()):
+            warn(
+                f"{case.target.label}: {voids} cell(s) have no elevation and are not taken as ocean; they stay empty."
+            )
+        lines = [
+            quality.describe_grid(problem.target, "target", case.target.label),
+            f"  cells of {problem.frame.cell_km:.3g} km: {land} land, {ocean} ocean, {types.size - land - ocean} skipped",
+        ]
+        for listing, stations in zip(case.netcdf.station_lists, self.listed, strict=True):
+            _check_places(stations, self.target, listing.folder)
+            lines.append(f"{listing.kind} stations: {stations.sizes['station']} in {listing.folder}")
+        if case.stations is not None:
+            _check_places(self.stations, self.target, case.stations.label)
+            lines += quality.describe_stations(self.stations, _origins(case), case.stations.label)
+        return lines
+
+
+def _origins(case: TierCase) -> dict[str, str]:
+    return {name: one.expression or name for name, one in case.variables.items()}
+
+
+def _observations(case: TierCase, source: StationSource) -> xr.Dataset:
+    origins = _origins(case)
+    is_listed = station_files.is_station_list(source)
+    data = (station_files.read_listed if is_listed else read_stations)(source, needed_names(origins.values()))
+    values = quality.without_crossed_extremes(data, source.label)
+    fields = {name: _variable(values, name, one, source.label) for name, one in case.variables.items()}
+    stations = xr.Dataset(fields | {name: data[name] for name in STATION_TERRAIN if is_listed})
+    if case.time.start or case.time.end or case.normals:
+        stations = stations.isel(time=period_slice(stations, case.time.start, case.time.end, source.label))
+    return _normals(stations, case.normals) if case.normals else stations
+
+
+def _variable(data: xr.Dataset, name: str, variable: CaseVariable, label: str) -> xr.DataArray:
+    origin = variable.expression or name
+    values = derive(data, origin, label, variable.kind, variable.units)
+    values = quality.without_impossible(values, name, variable.kind, label)
+    if (
+        origin in data
+        and values.chunks is None
+        and (values.isnull() | (values == data[origin].astype("f4"))).all()
+    ):
+        # Nothing was converted, so the file's own precision can reach the program's double-precision files.
+        values = values.copy(data=data[origin].where(values.notnull()).values)
+    return values.clip(min=0) if variable.kind == "precipitation" else values
+
+
+def _normals(stations: xr.Dataset, normals: Normals) -> xr.Dataset:
+    def mean(part: xr.Dataset) -> xr.Dataset:
+        enough = part.notnull().mean("time") >= normals.coverage
+        return part.mean("time", keep_attrs=True).where(enough).compute(scheduler="synchronous")
+
+    if normals.by == "period":
+        return mean(stations)
+    year = stations["time"].dt.year.values[0]
+    months = xr.date_range(
+        f"{year:04d}-01-01", periods=12, freq="MS", calendar=calendar_of(stations) or "standard"
+    )
+    means = stations.groupby("time.month").map(mean).reindex(month=range(1, 13))
+    return means.rename(month="time").assign_coords(time=months).transpose("time", "station")
+
+
+def _lapse_rates(source: LapseRates, variable: str, target: xr.Dataset) -> xr.DataArray:
+    dims, name = spatial_dims(target), source.expression or variable
+    lat, lon = positions(target)
+    with open_dataset(find_files(source)[0], source) as data:
+        is_located = (
+            source.crs or "lat" in find_roles(attributes_by_name(data), source) or len(data.indexes) > 1
+        )
+        data = (
+            read_grid(source, [name]) if is_located else with_declared_units(data, source.units, source.label)
+        )
+        rates = data[require(name, data.data_vars, source.label)].load()
+    rates = rates.squeeze()
+    stated = parse_units(str(rates.attrs.get("units", "")))
+    if stated is not None and stated.is_convertible("K/km"):
+        rates = convert_units(rates, "K/km", difference=True)
+    if is_located and set(rates.dims) == set(spatial_dims(rates)):
+        return xr.DataArray(sample(rates, lat.ravel(), lon.ravel()).reshape(lat.shape), dims=dims)
+    if is_located or rates.shape != lat.shape:
+        raise InputError(
+            f"{name!r} in {source.label} has the shape {dict(rates.sizes)}. Give one field, with coordinates "
+            f"or in the target's shape {lat.shape}."
+        )
+    return xr.DataArray(rates.values, dims=dims)
+
+
+def _check_places(stations: xr.Dataset, target: xr.Dataset, label: str) -> None:
+    quality.check_distances(stations, target, label)
+    stencil = Locator(target).stencil(stations["lat"].values, stations["lon"].values, linear=False)
+    if (outside := np.diff(stencil.weights.indptr) == 0).any():
+        warn(
+            f"{label}: {outside.sum()} station(s) lie off the grid ({examples(stations['station'].values[outside])}). "
+            "They are kept, with the terrain attributes of the nearest land cell."
+        )

@@ -1,0 +1,114 @@
+"""A TIER case as stages of a job."""
+
+from collections.abc import Mapping
+from functools import partial
+from math import ceil, prod
+
+import xarray as xr
+
+from gpep_dask.case.tier.inputs import Inputs
+from gpep_dask.case.tier.program_files import write_program_files
+from gpep_dask.case.tier.schema import TierCase, TierFiles
+from gpep_dask.execution.job import Axis, Groups, Job, Stage, StoredGroups, Window
+from gpep_dask.inputs.digest import digest
+from gpep_dask.methods.tier import attributes
+from gpep_dask.methods.tier.first_pass import FIRST_PASS_FIELDS
+from gpep_dask.methods.tier.problem import Problem
+from gpep_dask.numerics.cells import without_coords
+
+_TERRAIN_BYTES_PER_CELL = 200
+_FIRST_PASS_BYTES_PER_VALUE = 300
+_DOMAIN_BYTES_PER_VALUE = 100
+
+
+def plan(case: TierCase) -> Job:
+    """Read and check the inputs."""
+    inputs = Inputs.read(case)
+    problem = inputs.problem()
+    summary = inputs.survey(problem)
+    settings = case.model_dump(mode="json", include={"method", "tier", "normals"})
+    settings["variables"] = {
+        name: one.model_dump(mode="json", by_alias=True, exclude={"lapse_rates"})
+        for name, one in case.variables.items()
+    }
+    write_files = None if case.netcdf == TierFiles() else lambda _: write_program_files(inputs)
+    return Job(_stages(problem), settings, partial(_fingerprint, inputs, problem), summary, write_files)
+
+
+def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -> dict[str, str]:
+    stations = inputs.stations.isel(time=slice(lengths.get("time")), missing_dims="ignore")
+    return {
+        "target": digest(problem.target),
+        "cell size": f"{problem.frame.cell_km:.6g}",
+        "stations": digest(stations),
+        **{f"lapse rates of {name}": digest(rates) for name, rates in inputs.lapse_rates.items()},
+    }
+
+
+def _stages(problem: Problem) -> list[Stage]:
+    cells = problem.target["elev"].size
+    tiles = prod(ceil(problem.target.sizes[dim] / size) for dim, size in problem.tiles.items())
+    terrain = Stage(
+        "terrain",
+        lambda stored, window: {"terrain": problem.terrain()},
+        tiles=tiles,
+        stored_bytes=4 * cells * len(attributes.TERRAIN),
+        task_bytes=_TERRAIN_BYTES_PER_CELL * cells,
+    )
+    if not problem.models:
+        return [terrain]
+    steps = problem.stations.sizes.get("time", 1)
+    block = min(problem.steps_per_block, steps)
+    axes = (
+        {"time": Axis(problem.stations["time"], problem.steps_per_block)}
+        if "time" in problem.stations.dims
+        else {}
+    )
+    field_bytes = 4 * cells * steps * len(problem.models)
+    return [
+        terrain,
+        Stage("stations", partial(_sites, problem), tiles=tiles, task_bytes=_DOMAIN_BYTES_PER_VALUE * cells),
+        Stage(
+            "first pass",
+            partial(_first_pass, problem),
+            axes,
+            tiles,
+            stored_bytes=field_bytes * len(FIRST_PASS_FIELDS),
+            task_bytes=_FIRST_PASS_BYTES_PER_VALUE * block * prod(problem.tiles.values()),
+        ),
+        Stage(
+            "final fields",
+            partial(_final, problem),
+            axes,
+            tiles,
+            stored_bytes=field_bytes * (len(attributes.FIELDS) - len(FIRST_PASS_FIELDS)),
+            task_bytes=_DOMAIN_BYTES_PER_VALUE * block * cells,
+        ),
+    ]
+
+
+def _stored_terrain(problem: Problem, stored: StoredGroups) -> xr.Dataset:
+    return xr.Dataset(without_coords(stored.open("terrain")), problem.coords)
+
+
+def _statics(problem: Problem, stored: StoredGroups) -> xr.Dataset:
+    sites = stored.open("diagnostics").drop_dims("time", errors="ignore")
+    return _stored_terrain(problem, stored).assign(without_coords(sites))
+
+
+def _sites(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    terrain = _stored_terrain(problem, stored)
+    sites = problem.defaults(terrain).assign(problem.sites(terrain))
+    places = {f"station_{name}": problem.stations[name].variable for name in ("lat", "lon")}
+    return {
+        "diagnostics": sites.assign_coords(places, station=problem.stations["station"].values.astype(object))
+    }
+
+
+def _first_pass(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    return {"diagnostics": problem.first_pass(_statics(problem, stored), window.get("time", slice(None)))}
+
+
+def _final(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    fields = problem.final(_statics(problem, stored), stored.open("diagnostics").isel(window))
+    return {"": fields[problem.products], "diagnostics": fields.drop_vars(problem.products)}

@@ -1,0 +1,99 @@
+"""Scores of TIER at stations it has not seen."""
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.tier.inputs import Inputs
+from gpep_dask.case.tier.schema import TierCase
+from gpep_dask.errors import InputError
+from gpep_dask.methods.tier.problem import Problem
+from gpep_dask.methods.tier.stations import nearest_land
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.sphere import distance_km, unit_vectors
+from gpep_dask.verification.folds import withheld_sets
+from gpep_dask.verification.summary import CASE_FIELDS, score_cases, summarise
+
+_SOURCES = {"tier": ("", "_uncertainty"), "base": ("_base", "_base_uncertainty")}
+"""The endings of each estimate's name and of its spread's."""
+_NEAR_CELLS = 2.0
+_STEPS_AT_ONCE = 128
+
+
+def validate(case: TierCase) -> xr.Dataset:
+    """Run the whole method without each fold, and score it in the cells of the withheld stations.
+
+    Temperatures are moved along the final slope to the station's own elevation. The source `base` is the
+    weighted station mean alone. Members are normal, with the uncertainty as their standard deviation.
+    """
+    if not case.variables:
+        raise InputError(
+            "This case derives terrain only, so there is nothing to score. Add stations and variables."
+        )
+    inputs = Inputs.read(case)
+    problem = inputs.problem()
+    inputs.survey(problem)
+    stations, statics = inputs.stations, problem.statics(problem.terrain()).persist()
+    scored, cells = _station_cells(problem, statics)
+    steps, random = stations.sizes.get("time", 1), np.random.default_rng(case.seed)
+    shape = len(CASE_FIELDS), steps, stations.sizes["station"]
+    scores = {name: {source: np.full(shape, np.nan) for source in _SOURCES} for name in case.variables}
+    for fold in withheld_sets(
+        stations["lat"].values[scored], stations["lon"].values[scored], case.validation, case.seed
+    ):
+        withheld = scored[fold]
+        kept = xr.DataArray(~np.isin(np.arange(shape[-1]), withheld), dims="station")
+        refit = inputs.problem(stations.assign({name: stations[name].where(kept) for name in case.variables}))
+        for start in range(0, steps, _STEPS_AT_ONCE):
+            time = slice(start, start + _STEPS_AT_ONCE)
+            estimates = _estimates(refit, statics, time, cells.isel(station=withheld), withheld)
+            for name, variable in case.variables.items():
+                observed = _by_step(stations[name].isel(time=time, station=withheld, missing_dims="ignore"))
+                for source, endings in _SOURCES.items():
+                    mean, spread = (_by_step(estimates[name + ending]) for ending in endings)
+                    members = mean + spread * random.standard_normal(
+                        (case.validation.members // 2 or 1, *mean.shape)
+                    )
+                    # Mirrored pairs keep the members' mean on the estimate.
+                    members = np.concatenate([members, 2 * mean - members])
+                    members = members.clip(min=0) if variable.kind == "precipitation" else members
+                    found = score_cases(members, observed, None, random.random(mean.shape))
+                    found["mean"] = np.where(np.isnan(found["mean"]), np.nan, mean)
+                    scores[name][source][:, time, withheld] = [found[field] for field in CASE_FIELDS]
+    cases = {
+        name: {source: dict(zip(CASE_FIELDS, fields, strict=True)) for source, fields in sources.items()}
+        for name, sources in scores.items()
+    }
+    return summarise(cases, dict.fromkeys(case.variables), stations)
+
+
+def _by_step(values: xr.DataArray) -> np.ndarray:
+    return np.atleast_2d(values.transpose(..., "station").values)
+
+
+def _station_cells(problem: Problem, statics: xr.Dataset) -> tuple[np.ndarray, xr.Dataset]:
+    """The stations on or beside land cells, and every station's cell as indexers."""
+    land = statics[["mask"]].compute()
+    lat, lon = problem.stations["lat"].values, problem.stations["lon"].values
+    cell = nearest_land(land, problem.frame, lat, lon)
+    centres = unit_vectors(*(one[cell] for one in positions(land)))
+    near = distance_km(centres, unit_vectors(lat, lon)) <= _NEAR_CELLS * problem.frame.cell_km
+    return np.flatnonzero(near), xr.Dataset(
+        {dim: ("station", one) for dim, one in zip(problem.frame.dims, cell, strict=True)}
+    )
+
+
+def _estimates(
+    problem: Problem, statics: xr.Dataset, time: slice, cells: xr.Dataset, withheld: np.ndarray
+) -> xr.Dataset:
+    endings = ("_final_slope", *_SOURCES["tier"], *_SOURCES["base"])
+    fields = problem.solve(statics, time)[
+        ["smooth_elev", *(name + one for name in problem.models for one in endings)]
+    ]
+    fields = (
+        fields.drop_vars(fields.coords)
+        .isel({dim: cells[dim].variable for dim in problem.frame.dims})
+        .compute()
+    )
+    rise = (statics["station_temperature_elev"].values[withheld] - fields["smooth_elev"]) / 1000
+    temperatures = [name for name, model in problem.models.items() if not model.is_precipitation]
+    return fields.assign({name: fields[name] + fields[f"{name}_final_slope"] * rise for name in temperatures})

@@ -1,0 +1,138 @@
+"""The analysis of one tile (Lussana et al. 2021, section 2.2)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
+from gpep_dask.methods.ensi_gap.kernels import solve_points
+from gpep_dask.methods.ensi_gap.network import Network, mean_and_anomalies
+from gpep_dask.methods.ensi_gap.products import exceedance_name, field_names, quantile_name
+from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, nearest, unit_vectors
+
+OUT_OF_REACH, UNDERDISPERSIVE, ADEQUATE, PERFECT = range(4)
+
+_POINTS_AT_ONCE = 2048
+_REACH_EXPONENT = 18.0
+"""An observation is out of reach where both of its correlations are below exp(-this)."""
+
+
+class Neighbourhoods:
+    """Some points' nearest observations, with what depends on their layout alone."""
+
+    def __init__(self, points: np.ndarray, network: Network, settings: EnsiGap) -> None:
+        self.network, self._points, self._settings = network, points, settings
+        self._exponential = settings.scale_function == "exponential"
+        self.scale, self.idi = np.full(len(points), settings.scale_max), np.zeros(len(points))
+        self.in_reach = np.zeros(len(points), bool)
+        if not network.tree.n:
+            return
+        index, km = nearest(network.tree, points, max(settings.max_observations, settings.scale_neighbour))
+        self.scale = km[:, : settings.scale_neighbour][:, -1].clip(settings.scale_min, settings.scale_max)
+        self._index, km = index[:, : settings.max_observations], km[:, : settings.max_observations]
+        exponents, ratio = km**2 / (2 * settings.length**2), km[:, 0] / self.scale
+        self.in_reach = (
+            np.minimum(exponents[:, 0], ratio if self._exponential else ratio**2 / 2) < _REACH_EXPONENT
+        )
+        self._weights = np.exp(exponents[:, :1] - exponents)
+        ones = np.ones(len(points))
+        uniform = replace(network, anomalies=network.anomalies[:, :0], innovations=np.ones(network.tree.n))
+        self.idi = self.solve(self.in_reach, np.zeros((len(points), 0)), ones, settings.eps2 * ones, uniform)[
+            0
+        ]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Each point's localised mean of a quantity at the observations."""
+        if not self.in_reach.any():
+            return np.zeros(len(self._points))
+        return self.in_reach * (self._weights * values[self._index]).sum(axis=1) / self._weights.sum(axis=1)
+
+    def solve(
+        self,
+        needed: np.ndarray,
+        anomalies: np.ndarray,
+        unexplained: np.ndarray,
+        noise: np.ndarray,
+        network: Network,
+    ) -> np.ndarray:
+        """The increment and the drop in variance of each point; 0 where not `needed`."""
+        result = np.zeros((len(needed), 2))
+        if needed.any():
+            result[needed] = solve_points(
+                self._points[needed] * EARTH_RADIUS_KM,
+                np.ascontiguousarray(anomalies[needed]),
+                np.column_stack([unexplained, noise, self.scale])[needed],
+                np.ascontiguousarray(self._index[needed]),
+                network.tree.data * EARTH_RADIUS_KM,
+                np.ascontiguousarray(network.anomalies),
+                np.column_stack([network.innovations, network.error_factors]),
+                self._settings.length,
+                self._exponential,
+            )
+        return result.T
+
+
+def analyse_points(
+    scores: np.ndarray, around: Neighbourhoods, network: Network, settings: EnsiGap
+) -> dict[str, np.ndarray]:
+    """Equations 5 to 20, from the transformed background ``(member, point)``."""
+    background, anomalies = mean_and_anomalies(scores, settings.ensemble)
+    explained = settings.nu * around.mean((network.anomalies**2).sum(axis=1))
+    empirical = settings.nu * around.mean(network.innovations**2) / (1 + settings.eps2)
+    unexplained, total = np.maximum(empirical - explained, 0), np.maximum(empirical, explained)
+    regime = np.select(
+        [~around.in_reach, total == 0, unexplained > 0], [OUT_OF_REACH, PERFECT, UNDERDISPERSIVE], ADEQUATE
+    )
+    needed = (total > 0) & np.isfinite(background)
+    increment, drop = around.solve(needed, anomalies, unexplained, settings.eps2 * total, network)
+    variance = np.where(regime == PERFECT, 0, (anomalies**2).sum(axis=1) + unexplained - drop)
+    return {
+        "mu": background + increment,
+        "sigma": np.sqrt(np.maximum(variance, 0)),
+        "ensemble_variance": explained,
+        "unexplained_variance": unexplained,
+        "regime": regime,
+        "scale_length": around.scale,
+        "idi": around.idi,
+    }
+
+
+def analyse_tile(
+    background: np.ndarray,
+    lat: np.ndarray,
+    lon: np.ndarray,
+    networks: Sequence[Network],
+    variable: AnalysedVariable,
+    settings: EnsiGap,
+) -> np.ndarray:
+    """From ``(member, step, space)`` to ``(field_names, step, space)``; NaN where no member has a value."""
+    names, members = field_names(variable), background.reshape(*background.shape[:2], -1)
+    result = np.full((len(names), len(networks), lat.size), np.nan, np.float32)
+    known = np.isfinite(members).any(axis=0) & np.isfinite(lat + lon).ravel()
+    cells = np.flatnonzero(known.any(axis=0))
+    for start in range(0, cells.size, _POINTS_AT_ONCE):
+        batch, around = cells[start : start + _POINTS_AT_ONCE], None
+        for step, network in enumerate(networks):
+            if around is None or not network.is_laid_out_like(around.network):
+                around = Neighbourhoods(unit_vectors(lat.flat[batch], lon.flat[batch]), network, settings)
+            values = members[:, step, batch]
+            fields = analyse_points(network.transform.forward(values), around, network, settings)
+            fields |= _products(fields["mu"], fields["sigma"], network, variable)
+            fields["background"] = mean_and_anomalies(values, False)[0]
+            result[:, step, batch] = np.where(known[step, batch], [fields[name] for name in names], np.nan)
+    return result.reshape(len(names), len(networks), *lat.shape)
+
+
+def _products(
+    mu: np.ndarray, sigma: np.ndarray, network: Network, variable: AnalysedVariable
+) -> dict[str, np.ndarray]:
+    analysis = Gamma.fit(mu, sigma, network.transform) if variable.is_precipitation else Normal(mu, sigma)
+    return {
+        **vars(analysis),
+        "median": analysis.at_score(0.0),
+        **{quantile_name(level): analysis.at_score(special.ndtri(level)) for level in variable.quantiles},
+        **{exceedance_name(value): analysis.exceedance(value) for value in variable.thresholds},
+    }

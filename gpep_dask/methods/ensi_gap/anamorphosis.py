@@ -1,0 +1,103 @@
+"""The Gaussian anamorphosis of precipitation (Lussana et al. 2021, section 2.1)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from gpep_dask.methods.ensi_gap.settings import EnsiGap
+
+TRACE = 1e-4
+"""Added to every amount, which gives zero a logarithm and a finite score."""
+
+_LARGEST_SCORE = 37.0
+_LEAST_PROBABILITY = special.ndtr(-_LARGEST_SCORE)
+_LARGEST_SHAPE = 10.0
+"""Members that hardly vary would put an ordinary observation beyond any score."""
+_SPLINE_NODES = 1024
+_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Identity:
+    """No transformation."""
+
+    shape: float = np.nan
+    rate: float = np.nan
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """To the space of the analysis."""
+        return values.astype(float)
+
+    def inverse(self, scores: np.ndarray) -> np.ndarray:
+        """Back from it."""
+        return scores
+
+
+@dataclass(frozen=True)
+class Anamorphosis(Identity):
+    """Maps a gamma distribution of amounts to the standard normal."""
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        scores = np.where(np.isnan(values), np.nan, self._dry_score)
+        wet = values > 0
+        scores[wet] = self._scores(values[wet].astype(float))
+        return scores
+
+    def inverse(self, scores: np.ndarray) -> np.ndarray:
+        amounts = np.exp(self._logarithms(np.clip(scores, self._dry_score, _LARGEST_SCORE))) - TRACE
+        return np.where(scores <= self._dry_score, 0.0, np.maximum(amounts, 0.0))
+
+    def _scores(self, amounts: np.ndarray) -> np.ndarray:
+        scaled = (amounts + TRACE) * self.rate
+        # Each tail is exact only when measured from its own end.
+        upper = scaled > self.shape
+        tail = np.empty_like(scaled)
+        tail[upper] = special.gammaincc(self.shape, scaled[upper])
+        tail[~upper] = special.gammainc(self.shape, scaled[~upper])
+        return np.where(upper, -1, 1) * special.ndtri(np.maximum(tail, _LEAST_PROBABILITY))
+
+    @cached_property
+    def _dry_score(self) -> float:
+        return float(self._scores(np.zeros(1))[0])
+
+    @cached_property
+    def _logarithms(self) -> CubicSpline:
+        scores = np.linspace(self._dry_score, _LARGEST_SCORE, _SPLINE_NODES)
+        return CubicSpline(scores, np.log(gamma_at_score(self.shape, scores) / self.rate))
+
+
+def gamma_at_score(shape: np.ndarray | float, score: np.ndarray | float) -> np.ndarray:
+    """The quantile of a gamma distribution of rate 1 at a standard normal score."""
+    shape, score = np.broadcast_arrays(np.asarray(shape, float), np.asarray(score, float))
+    upper, tail = score > 3, special.ndtr(score)
+    quantiles = np.empty(shape.shape)
+    quantiles[~upper] = special.gammaincinv(shape[~upper], tail[~upper])
+    quantiles[upper] = special.gammainccinv(shape[upper], special.ndtr(-score[upper]))
+    return quantiles
+
+
+def fit_gamma(amounts: np.ndarray) -> tuple[float, float]:
+    """The maximum-likelihood shape and rate of positive values."""
+    mean = amounts.mean()
+    skew = max(np.log(mean) - np.log(amounts).mean(), 1e-6)
+    shape = (3 - skew + np.sqrt((skew - 3) ** 2 + 24 * skew)) / (12 * skew)
+    for _ in range(_NEWTON_STEPS):
+        shape -= (np.log(shape) - special.digamma(shape) - skew) / (1 / shape - special.polygamma(1, shape))
+    shape = min(float(shape), _LARGEST_SHAPE)
+    return shape, shape / mean
+
+
+def fit_anamorphosis(members: np.ndarray, settings: EnsiGap) -> Anamorphosis:
+    """The mean of the fits to each row of ``(member, cell)``, or the constants of dry weather."""
+    dry, fits = Anamorphosis(settings.dry_shape, settings.dry_rate), []
+    for member in members:
+        amounts = member[np.isfinite(member)]
+        if not amounts.size:
+            continue
+        if np.mean(amounts >= settings.wet_threshold) <= settings.wet_share:
+            return dry
+        fits.append(fit_gamma(np.maximum(amounts, 0).astype(float) + TRACE))
+    return Anamorphosis(*np.mean(fits, axis=0)) if fits else dry

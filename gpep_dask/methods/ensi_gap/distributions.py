@@ -1,0 +1,104 @@
+"""The analysis as a distribution at each point: gamma for precipitation, normal otherwise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from gpep_dask.methods.ensi_gap.anamorphosis import TRACE, Identity, gamma_at_score
+from gpep_dask.methods.ensi_gap.kernels import best_matches
+
+QUANTILE_LEVELS = (np.arange(400) + 0.5) / 400
+
+_SCORES = special.ndtri(QUANTILE_LEVELS)
+_LOG_SHAPES = np.linspace(np.log(1e-3), np.log(1e6), 512)
+_NEGLIGIBLE_RANGE = 6e-3
+"""Of the quantiles, relative to their median: that of the largest shape."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal distributions; point masses where `sd` is 0."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+    def at_score(self, score: np.ndarray | float) -> np.ndarray:
+        """The quantile at a standard normal score."""
+        return self.mean + self.sd * score
+
+    def exceedance(self, value: np.ndarray | float) -> np.ndarray:
+        """The probability of more than `value`."""
+        with np.errstate(all="ignore"):
+            return np.where(self.sd == 0, self.mean > value, special.ndtr((self.mean - value) / self.sd))
+
+    def crps(self, observed: np.ndarray) -> np.ndarray:
+        """The continuous ranked probability score, exactly (Gneiting et al. 2005)."""
+        with np.errstate(all="ignore"):
+            z = (observed - self.mean) / self.sd
+            unit = (
+                z * (2 * special.ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)
+            )
+            return np.where(self.sd == 0, np.abs(observed - self.mean), self.sd * unit)
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """Gamma distributions; point masses at `mean` where `shape` and `rate` are NaN."""
+
+    mean: np.ndarray
+    shape: np.ndarray
+    rate: np.ndarray
+
+    @classmethod
+    def fit(cls, mu: np.ndarray, sigma: np.ndarray, transform: Identity) -> Self:
+        """By least squares on 400 back-transformed quantiles of normal distributions (section 2.3)."""
+        lowest, mean, highest = np.maximum(transform.inverse(mu + sigma * _SCORES[-1] * np.c_[[-1, 0, 1]]), 0)
+        spread = highest - lowest > np.maximum(TRACE, _NEGLIGIBLE_RANGE * mean)
+        shape = np.full(mu.shape, np.nan)
+        if spread.any():
+            amounts = np.maximum(transform.inverse(mu[spread, None] + sigma[spread, None] * _SCORES), 0)
+            rows, mean[spread] = best_matches(amounts, *_gamma_curves()).T
+            shape[spread] = np.exp(np.interp(rows, np.arange(_LOG_SHAPES.size), _LOG_SHAPES))
+        return cls(mean, shape, shape / mean)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The standard deviation."""
+        return np.where(np.isnan(self.shape), 0 * self.mean, np.sqrt(self.shape) / self.rate)
+
+    def at_score(self, score: np.ndarray | float) -> np.ndarray:
+        """The quantile at a standard normal score."""
+        return np.where(np.isnan(self.shape), self.mean, gamma_at_score(self.shape, score) / self.rate)
+
+    def exceedance(self, value: np.ndarray | float) -> np.ndarray:
+        """The probability of more than `value`."""
+        spread = special.gammaincc(self.shape, np.maximum(value, 0) * self.rate)
+        # An amount equal to the value must not exceed it by the rounding of the transform.
+        return np.where(np.isnan(self.shape), np.heaviside(self.mean * (1 - 1e-6) - value, 0), spread)
+
+    def crps(self, observed: np.ndarray) -> np.ndarray:
+        """The continuous ranked probability score, exactly (Scheuerer and Möller 2015)."""
+        below, below_next = (special.gammainc(self.shape + more, observed * self.rate) for more in (0, 1))
+        spread = observed * (2 * below - 1) - self.mean * (2 * below_next - 1)
+        spread -= 1 / (self.rate * special.beta(0.5, self.shape))
+        return np.where(np.isnan(self.shape), np.abs(observed - self.mean), spread)
+
+
+def distribution_of(fields: Mapping[str, np.ndarray]) -> Gamma | Normal:
+    """From `mean` with `shape` and `rate`, or with `sd`."""
+    kind = Gamma if "shape" in fields else Normal
+    return kind(**{name: np.asarray(fields[name], float) for name in kind.__dataclass_fields__})
+
+
+@cache
+def _gamma_curves() -> tuple[np.ndarray, np.ndarray]:
+    """The quantiles of gamma distributions of mean 1, scaled to unit length, and their lengths."""
+    shapes = np.exp(_LOG_SHAPES)[:, None]
+    curves = special.gammaincinv(shapes, QUANTILE_LEVELS) / shapes
+    curves[curves < 1e-30] = 0
+    norms = np.linalg.norm(curves, axis=1)
+    return curves / norms[:, None], norms

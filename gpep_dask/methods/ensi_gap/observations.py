@@ -1,0 +1,85 @@
+"""Networks of stations and radar grids as one set of sites on the analysis's steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gpep_dask.errors import InputError
+from gpep_dask.numerics.cells import in_blocks, positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.steps import seconds
+
+ERROR_FACTOR = "error_factor"
+
+
+@dataclass(frozen=True)
+class Sites:
+    """One variable's observations."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    values: da.Array
+    """``(step, site)``."""
+    error_factors: da.Array
+
+
+def analysis_times(sources: Sequence[xr.Dataset], background: xr.Dataset) -> np.ndarray | None:
+    """The background's times or, if it has none, the observations'. Sources that cannot match are refused."""
+    dated = [one["time"] for one in (background, *sources) if "time" in one.dims]
+    if not dated:
+        return None
+    if any(one.dtype.kind not in "MO" for one in dated):
+        raise InputError(
+            "A time axis holds numbers instead of dates. Open the data with open_stations or open_grid."
+        )
+    if len(calendars := {one.dt.calendar for one in dated}) > 1:
+        raise InputError(
+            f"Background and observations use the calendars {sorted(calendars)}. Convert them to one."
+        )
+    times = (
+        dated[0].values
+        if "time" in background.dims
+        else np.unique(np.concatenate([one.values for one in dated]))
+    )
+    undated = ["time" not in one.dims for one in sources]
+    if any(undated) and times.size > 1:
+        raise InputError(
+            f"Some observations have no dates, but the analysis has {times.size} steps. "
+            "Give them a time column, or choose one step."
+        )
+    if not any(undated) and not any(
+        np.isin(seconds(one["time"].values), seconds(times)).any() for one in sources
+    ):
+        first = sources[0]["time"].values
+        raise InputError(
+            f"No observation ({first[0]} to {first[-1]}) falls on a step of the background ({times[0]} to "
+            f"{times[-1]}). Check the time zone, and whether amounts are dated at the start or the end of a step."
+        )
+    return times
+
+
+def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | None, block: int) -> Sites:
+    """The sites of every source that holds `name`."""
+    places, values, factors = [], [], []
+    for source in (one for one in sources if name in one):
+        dims = ("station",) if "station" in source[name].dims else spatial_dims(source)
+        lat, lon = positions(source.rename(station="point") if dims == ("station",) else source)
+        places.append((lat.ravel(), lon.ravel()))
+        fields = xr.Dataset({"values": source[name], "factors": source.get(ERROR_FACTOR, 1.0)}).reset_coords(
+            drop=True
+        )
+        if extra := set(fields.dims) - {"time", *dims}:
+            raise InputError(
+                f"The observations of {name} have the further dimensions {extra}. Select one level."
+            )
+        if "time" in fields.dims:
+            fields = fields.chunk({"time": block}).reindex(time=times)
+        sizes = {"time": 1 if times is None else times.size} | dict(zip(dims, lat.shape, strict=True))
+        for collected, key in ((values, "values"), (factors, "factors")):
+            array = in_blocks(fields[key].variable, sizes, sizes | {"time": block})
+            collected.append(array.reshape(sizes["time"], -1).astype(float))
+    lat, lon = map(np.concatenate, zip(*places, strict=True))
+    return Sites(lat, lon, *(da.concatenate(one, axis=1).rechunk((block, -1)) for one in (values, factors)))

@@ -1,0 +1,96 @@
+"""The names and CF attributes of an analysis's fields."""
+
+from typing import Any
+
+from gpep_dask.methods.ensi_gap.settings import AnalysedVariable
+
+DIAGNOSTICS = (
+    "background",
+    "mu",
+    "sigma",
+    "ensemble_variance",
+    "unexplained_variance",
+    "regime",
+    "scale_length",
+    "idi",
+)
+STEP_DIAGNOSTICS = ("transform_shape", "transform_rate", "observations")
+
+_MEANINGS = {
+    "mean": ("mean of the analysis", "{value}"),
+    "median": ("median of the analysis", "{value}"),
+    "shape": ("gamma shape of the analysis, missing for a point mass", "1"),
+    "rate": ("gamma rate of the analysis, missing for a point mass", "{inverse}"),
+    "sd": ("standard deviation of the analysis", "{difference}"),
+    "members": ("member drawn from the analysis", "{value}"),
+    "background": ("mean of the background", "{value}"),
+    "mu": ("mean in the space of the analysis", None),
+    "sigma": ("standard deviation in the space of the analysis", None),
+    "ensemble_variance": ("local background error variance that the ensemble explains", None),
+    "unexplained_variance": ("local background error variance beyond the ensemble's", None),
+    "regime": ("variance regime", None),
+    "scale_length": ("length of the scale matrix", "km"),
+    "idi": ("integral data influence", "1"),
+    "transform_shape": ("gamma shape of the anamorphosis", "1"),
+    "transform_rate": ("gamma rate of the anamorphosis", "{inverse}"),
+    "observations": ("number of observations used", "1"),
+}
+_REGIMES = {"flag_values": [0, 1, 2, 3], "flag_meanings": "out_of_reach underdispersive adequate perfect"}
+
+
+def _in_name(number: float) -> str:
+    return f"{number:.10g}".replace(".", "p").replace("-", "m").replace("+", "")
+
+
+def quantile_name(level: float) -> str:
+    """As ``q99p5`` for 0.995."""
+    return f"q{_in_name(100 * level)}"
+
+
+def exceedance_name(value: float) -> str:
+    """As ``poe_0p5`` for 0.5."""
+    return f"poe_{_in_name(value)}"
+
+
+def parameter_names(variable: AnalysedVariable) -> tuple[str, ...]:
+    """The fields that define the distribution."""
+    return ("mean", "shape", "rate") if variable.is_precipitation else ("mean", "sd")
+
+
+def product_names(variable: AnalysedVariable) -> list[str]:
+    """A variable's main fields."""
+    chosen = [*map(quantile_name, variable.quantiles), *map(exceedance_name, variable.thresholds)]
+    return [*parameter_names(variable), "median", *dict.fromkeys(chosen)]
+
+
+def field_names(variable: AnalysedVariable) -> list[str]:
+    """All of a variable's fields in space."""
+    return [*product_names(variable), *DIAGNOSTICS]
+
+
+def result_name(variable: str, field: str) -> str:
+    """The name of a field in the results."""
+    return variable if field == "mean" else f"{variable}_{field}"
+
+
+def field_attributes(name: str, field: str, variable: AnalysedVariable, units: str | None) -> dict[str, Any]:
+    """Those of one field, given the units of the values."""
+    meanings = (
+        _MEANINGS
+        | {
+            quantile_name(level): (f"{level:g} quantile of the analysis", "{value}")
+            for level in variable.quantiles
+        }
+        | {
+            exceedance_name(value): (f"probability of more than {value:g}", "1")
+            for value in variable.thresholds
+        }
+    )
+    meaning, pattern = meanings[field]
+    attrs: dict[str, Any] = {"long_name": f"{name}: {meaning}"} | (_REGIMES if field == "regime" else {})
+    if pattern and (units or "{" not in pattern):
+        inverse = f"{units}-1" if str(units).isalpha() else f"1/({units})"
+        attrs["units"] = pattern.format(
+            value=units, inverse=inverse, difference="K" if units == "degC" else units
+        )
+    return attrs

@@ -1,0 +1,64 @@
+"""The public function of topographically informed regression."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from gpep_dask.errors import InputError, suggestion
+from gpep_dask.methods.tier.problem import Problem
+from gpep_dask.methods.tier.settings import Tier, TierVariable
+
+
+def tier(
+    stations: xr.Dataset,
+    target: xr.Dataset,
+    variables: Mapping[str, str | Mapping[str, Any]],
+    *,
+    settings: Tier | Mapping[str, Any] | None = None,
+    lapse_rates: Mapping[str, xr.DataArray] | None = None,
+    diagnostics: bool = False,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Grid precipitation or temperature by topographically informed regression, lazily.
+
+    A cell's value is ``b + slope * (z - z_b)``: a weighted mean `b` of nearby stations, moved from their
+    mean elevation `z_b` to the cell's smoothed elevation `z`. The slope is fitted to stations whose terrain
+    faces the same way, bounded and filtered (Newman and Clark 2020, doi:10.5194/gmd-13-1827-2020).
+
+    Parameters
+    ----------
+    stations
+        As from `open_stations`, with or without `time`. Each step uses the stations that report at it.
+    target
+        A grid with `elev` and optionally `mask` (positive: land, 0: skipped, negative: ocean).
+    variables
+        The kind of each variable, ``"precipitation"`` or ``"temperature"``, or a mapping of `kind`,
+        `min_slope` and `default_slope`.
+    settings
+        A `Tier`, or its keys.
+    lapse_rates
+        By variable, K/km on the target's grid, for the cells without a valid regression.
+    diagnostics
+        Also return the terrain, the stations' attributes and every intermediate field.
+    chunks
+        Block lengths by dimension. They do not change the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        `<var>` and `<var>_uncertainty`, missing off land. The uncertainty is a heuristic sum of
+        leave-one-out spreads, not a calibrated standard deviation.
+    """
+    if not isinstance(variables, Mapping) or not variables:
+        raise InputError(
+            f'variables must give kinds by name, as {{"prcp": "precipitation"}}, not {variables!r}.'
+        )
+    for name in set(lapse_rates or ()) - set(variables):
+        raise InputError(
+            f"lapse_rates names {name!r}, which is not a variable. {suggestion(name, variables)}"
+        )
+    parsed = {name: TierVariable.parse(one, f"variables.{name}") for name, one in variables.items()}
+    problem = Problem(stations, target, parsed, Tier.parse(settings or {}, "settings"), lapse_rates, chunks)
+    result = problem.solve(problem.statics(problem.terrain()))
+    return result if diagnostics else result[problem.products]
