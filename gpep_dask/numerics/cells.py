@@ -13,7 +13,9 @@ from gpep_dask.numerics.layout import spatial_dims
 def positions(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
     """Latitude and longitude of every cell."""
     sizes = {dim: grid.sizes[dim] for dim in spatial_dims(grid)}
-    fields = (grid[name].variable.compute(scheduler="synchronous") for name in ("lat", "lon"))
+    fields = (
+        grid[name].variable.to_base_variable().compute(scheduler="synchronous") for name in ("lat", "lon")
+    )
     return [np.asarray(field.set_dims(sizes).values, float) for field in fields]
 
 

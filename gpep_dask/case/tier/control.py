@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +27,7 @@ _LISTS = {
     "precipitation": ("stationPrecipPath", "stationPrecipListName"),
     "temperature": ("stationTempPath", "stationTempListName"),
 }
-_PREPROCESSING_KEYS = (
-    "rawGridName", "outputGridName", "preprocessParameterFile", *_LISTS["precipitation"], *_LISTS["temperature"],
-)  # fmt: skip
+_PREPROCESSING_KEYS = ("rawGridName", "outputGridName", "preprocessParameterFile", *chain(*_LISTS.values()))
 _LARGEST_CONTROL_BYTES = 20_000
 
 

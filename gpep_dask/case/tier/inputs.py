@@ -66,12 +66,11 @@ class Inputs:
         land, ocean = int((types == LAND).sum()), int((types == OCEAN).sum())
         expected = self.target["mask"].values > 0 if "mask" in self.target else types != OCEAN
         if voids := int((np.isnan(elev) & expected).sum()):
-            warn(
-                f"{case.target.label}: {voids} cell(s) have no elevation and are not taken as ocean; they stay empty."
-            )
+            warn(f"{case.target.label}: {voids} cell(s) without elevation, not taken as ocean, stay empty.")
         lines = [
             quality.describe_grid(problem.target, "target", case.target.label),
-            f"  cells of {problem.frame.cell_km:.3g} km: {land} land, {ocean} ocean, {types.size - land - ocean} skipped",
+            f"  cells of {problem.frame.cell_km:.3g} km: {land} land, {ocean} ocean, "
+            f"{types.size - land - ocean} skipped",
         ]
         for listing, stations in zip(case.netcdf.station_lists, self.listed, strict=True):
             _check_places(stations, self.target, listing.folder)
@@ -157,6 +156,7 @@ def _check_places(stations: xr.Dataset, target: xr.Dataset, label: str) -> None:
     stencil = Locator(target).stencil(stations["lat"].values, stations["lon"].values, linear=False)
     if (outside := np.diff(stencil.weights.indptr) == 0).any():
         warn(
-            f"{label}: {outside.sum()} station(s) lie off the grid ({examples(stations['station'].values[outside])}). "
+            f"{label}: {outside.sum()} station(s) lie off the grid "
+            f"({examples(stations['station'].values[outside])}). "
             "They are kept, with the terrain attributes of the nearest land cell."
         )

@@ -23,9 +23,9 @@ from gpep_dask.numerics.layout import POSITION_ATTRS
 _FIELDS = {
     "rawField": "raw", "intercept": "intercept", "slope": "slope", "normSlope": "bounded_slope",
     "baseInterpField": "base", "baseInterpElev": "base_elev", "baseInterpUncert": "base_uncertainty",
-    "slopeUncert": "slope_uncertainty", "normSlopeUncert": "bounded_slope_sd", "defaultSlope": "default_slope",
-    "finalSlope": "final_slope", "finalField": "final", "totalUncert": "uncertainty",
-    "relUncert": "relative_uncertainty", "validRegress": "valid",
+    "slopeUncert": "slope_uncertainty", "normSlopeUncert": "bounded_slope_sd",
+    "defaultSlope": "default_slope", "finalSlope": "final_slope", "finalField": "final",
+    "totalUncert": "uncertainty", "relUncert": "relative_uncertainty", "validRegress": "valid",
 }  # fmt: skip
 _PRECIPITATION_ONLY = ("normSlope", "normSlopeUncert", "relUncert")
 _FILL = -999.0

@@ -73,8 +73,8 @@ def _numbers(fields: Sequence[str], place: str) -> np.ndarray:
     except ValueError:
         pass
     raise InputError(
-        f"{place}: expected id, latitude, longitude, elevation, facet, coast distance, layer, position and name, "
-        f"but found {', '.join(fields)}. Correct the line, or run the preprocessing again."
+        f"{place}: expected id, latitude, longitude, elevation, facet, coast distance, layer, position "
+        f"and name, but found {', '.join(fields)}. Correct the line, or run the preprocessing again."
     )
 
 

@@ -8,10 +8,10 @@ from scipy import special
 
 from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
 from gpep_dask.methods.ensi_gap.kernels import solve_points
-from gpep_dask.methods.ensi_gap.network import Network, mean_and_anomalies
+from gpep_dask.methods.ensi_gap.neighbours import nearest_sets
+from gpep_dask.methods.ensi_gap.network import Network, earth_centred, mean_and_anomalies
 from gpep_dask.methods.ensi_gap.products import exceedance_name, field_names, quantile_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
-from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, nearest, unit_vectors
 
 OUT_OF_REACH, UNDERDISPERSIVE, ADEQUATE, PERFECT = range(4)
 
@@ -30,25 +30,29 @@ class Neighbourhoods:
         self.in_reach = np.zeros(len(points), bool)
         if not network.tree.n:
             return
-        index, km = nearest(network.tree, points, max(settings.max_observations, settings.scale_neighbour))
-        self.scale = km[:, : settings.scale_neighbour][:, -1].clip(settings.scale_min, settings.scale_max)
-        self._index, km = index[:, : settings.max_observations], km[:, : settings.max_observations]
-        exponents, ratio = km**2 / (2 * settings.length**2), km[:, 0] / self.scale
-        self.in_reach = (
-            np.minimum(exponents[:, 0], ratio if self._exponential else ratio**2 / 2) < _REACH_EXPONENT
+        self._index, squared, at_rank = nearest_sets(
+            network.tree, points, settings.max_observations, settings.scale_neighbour
         )
-        self._weights = np.exp(exponents[:, :1] - exponents)
-        ones = np.ones(len(points))
-        uniform = replace(network, anomalies=network.anomalies[:, :0], innovations=np.ones(network.tree.n))
-        self.idi = self.solve(self.in_reach, np.zeros((len(points), 0)), ones, settings.eps2 * ones, uniform)[
-            0
-        ]
+        self.scale = np.sqrt(at_rank).clip(settings.scale_min, settings.scale_max)
+        closest, width = squared.min(axis=1), 2 * settings.length**2
+        scaled = np.sqrt(closest) / self.scale if self._exponential else closest / (2 * self.scale**2)
+        self.in_reach = np.minimum(closest / width, scaled) < _REACH_EXPONENT
+        self._weights = np.exp((closest[:, None] - squared) / width)
+        self._weights /= self._weights.sum(axis=1, keepdims=True)
+        if settings.idi:
+            ones = np.ones(len(points))
+            uniform = replace(
+                network, anomalies=network.anomalies[:, :0], innovations=np.ones(network.tree.n)
+            )
+            self.idi = self.solve(
+                self.in_reach, np.zeros((len(points), 0)), ones, settings.eps2 * ones, uniform
+            )[0]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Each point's localised mean of a quantity at the observations."""
         if not self.in_reach.any():
             return np.zeros(len(self._points))
-        return self.in_reach * (self._weights * values[self._index]).sum(axis=1) / self._weights.sum(axis=1)
+        return self.in_reach * (self._weights * values[self._index]).sum(axis=1)
 
     def solve(
         self,
@@ -62,13 +66,13 @@ class Neighbourhoods:
         result = np.zeros((len(needed), 2))
         if needed.any():
             result[needed] = solve_points(
-                self._points[needed] * EARTH_RADIUS_KM,
+                self._points[needed],
                 np.ascontiguousarray(anomalies[needed]),
                 np.column_stack([unexplained, noise, self.scale])[needed],
                 np.ascontiguousarray(self._index[needed]),
-                network.tree.data * EARTH_RADIUS_KM,
+                network.tree.data,
                 np.ascontiguousarray(network.anomalies),
-                np.column_stack([network.innovations, network.error_factors]),
+                np.column_stack([network.innovations, network.error_factors, network.variances]),
                 self._settings.length,
                 self._exponential,
             )
@@ -80,7 +84,7 @@ def analyse_points(
 ) -> dict[str, np.ndarray]:
     """Equations 5 to 20, from the transformed background ``(member, point)``."""
     background, anomalies = mean_and_anomalies(scores, settings.ensemble)
-    explained = settings.nu * around.mean((network.anomalies**2).sum(axis=1))
+    explained = settings.nu * around.mean(network.variances)
     empirical = settings.nu * around.mean(network.innovations**2) / (1 + settings.eps2)
     unexplained, total = np.maximum(empirical - explained, 0), np.maximum(empirical, explained)
     regime = np.select(
@@ -109,7 +113,7 @@ def analyse_tile(
     settings: EnsiGap,
 ) -> np.ndarray:
     """From ``(member, step, space)`` to ``(field_names, step, space)``; NaN where no member has a value."""
-    names, members = field_names(variable), background.reshape(*background.shape[:2], -1)
+    names, members = field_names(variable, settings), background.reshape(*background.shape[:2], -1)
     result = np.full((len(names), len(networks), lat.size), np.nan, np.float32)
     known = np.isfinite(members).any(axis=0) & np.isfinite(lat + lon).ravel()
     cells = np.flatnonzero(known.any(axis=0))
@@ -117,7 +121,7 @@ def analyse_tile(
         batch, around = cells[start : start + _POINTS_AT_ONCE], None
         for step, network in enumerate(networks):
             if around is None or not network.is_laid_out_like(around.network):
-                around = Neighbourhoods(unit_vectors(lat.flat[batch], lon.flat[batch]), network, settings)
+                around = Neighbourhoods(earth_centred(lat.flat[batch], lon.flat[batch]), network, settings)
             values = members[:, step, batch]
             fields = analyse_points(network.transform.forward(values), around, network, settings)
             fields |= _products(fields["mu"], fields["sigma"], network, variable)

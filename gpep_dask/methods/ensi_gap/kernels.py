@@ -1,4 +1,9 @@
-"""The local analyses, sixteen points at a time, and the search for gamma shapes."""
+"""The local analyses, and the search for gamma shapes.
+
+A point's matrix is kept as ``(block of rows, column, row in the block)``: it fits in the processor's cache,
+and one vector instruction works on a block. Below the observations come two more rows, the point's own
+covariances G and the innovations d, so that the Cholesky factorisation also solves for both.
+"""
 
 from typing import Any
 
@@ -6,17 +11,16 @@ import numpy as np
 
 from gpep_dask.numerics.compiled import kernel
 from gpep_dask.numerics.lane_math import exp
-from gpep_dask.numerics.lane_solvers import factorise, solve_forward
 from gpep_dask.numerics.lanes import LANES, absolute, fma, load, maximum, splat, sqrt, store, where
 
+_PANEL = 4
+"""Columns that are factorised together. Independent dummy observations fill the last panel."""
 _LEAST_NOISE_SHARE = 2e-5
 """Of an observation's background variance. It keeps the matrix positive definite in single precision."""
 _LEAST_NOISE = 1e-12
 _NEGLIGIBLE = 1e-15
 """Smaller covariances would breed denormal numbers, which are slow."""
-
-_INNOVATION, _NOISE = 0, 1
-_UNEXPLAINED, _INVERSE_SCALE = 0, 1
+_FAR_KM = 1e9
 
 
 @kernel
@@ -35,45 +39,51 @@ def solve_points(
 
     `points` and `sites` are Earth-centred, in km. Anomalies are ``(place, member)``, scaled so that their
     products are covariances. `parameters` holds each point's unexplained variance, observation error
-    variance and D; `reports` each site's innovation and error factor.
+    variance and D; `reports` each site's innovation, error factor and ensemble variance.
     """
-    size, members = neighbours.shape[1], anomalies.shape[1]
-    result = np.empty((len(points), 2))
-    # Row `size` is the point itself, so the matrix's last row is G.
-    offsets = np.zeros((size + 1, 3, LANES), np.float32)
-    spreads = np.empty((size + 1, members, LANES), np.float32)
-    matrix = np.empty((size + 1, size + 1, LANES), np.float32)
-    observed = np.empty((2, size, LANES), np.float32)
-    local, sums, units = np.empty((2, LANES), np.float32), np.empty((2, LANES), np.float32), np.empty(LANES)
-    variances = (site_anomalies * site_anomalies).sum(axis=1)
-    for first in range(0, len(points), LANES):
-        for lane in range(LANES):
-            point = min(first + lane, len(points) - 1)
-            unexplained, noise = parameters[point, 0], parameters[point, 1]
-            largest = unexplained + noise
-            for site in neighbours[point]:
-                largest = max(largest, variances[site])
-            # In units of the largest variance, single precision serves any quantity.
-            units[lane] = unit = np.sqrt(largest)
-            local[_UNEXPLAINED, lane], local[_INVERSE_SCALE, lane] = (
-                unexplained / largest,
-                1 / parameters[point, 2],
-            )
+    count, members = neighbours.shape[1], anomalies.shape[1]
+    size = -(-count // _PANEL) * _PANEL
+    blocks, (last, own) = size // LANES + 1, divmod(size, LANES)
+    matrix, spreads, offsets = _vectors(blocks, size), _vectors(blocks, members), _vectors(blocks, 3)
+    for row in range(count, size):
+        offsets[row // LANES, 0, row % LANES] = _FAR_KM * row
+    result = np.zeros((len(points), 2))
+    for point, near in enumerate(neighbours):
+        unexplained, noise, scale = parameters[point]
+        # In units of the largest variance, single precision serves any quantity.
+        largest = unexplained + noise
+        for site in near:
+            largest = max(largest, reports[site, 2])
+        shrink = 1 / np.sqrt(largest)
+        for member in range(members):
+            spreads[last, member, own] = anomalies[point, member] * shrink
+        for row, site in enumerate(near):
+            for axis in range(3):
+                offsets[row // LANES, axis, row % LANES] = sites[site, axis] - points[point, axis]
             for member in range(members):
-                spreads[size, member, lane] = anomalies[point, member] / unit
-            for row, site in enumerate(neighbours[point]):
-                for axis in range(3):
-                    offsets[row, axis, lane] = sites[site, axis] - points[point, axis]
-                for member in range(members):
-                    spreads[row, member, lane] = site_anomalies[site, member] / unit
-                observed[_INNOVATION, row, lane] = reports[site, 0] / unit
-                observed[_NOISE, row, lane] = noise * reports[site, 1] / largest
-        _fill_covariances(matrix, offsets, spreads, local, length, exponential)
-        _solve(matrix, observed, sums)
-        for lane in range(min(LANES, len(points) - first)):
-            result[first + lane, 0] = sums[0, lane] * units[lane]
-            result[first + lane, 1] = sums[1, lane] * units[lane] ** 2
+                spreads[row // LANES, member, row % LANES] = site_anomalies[site, member] * shrink
+        _fill_covariances(matrix, offsets, spreads, unexplained / largest, scale, length, exponential)
+        for row in range(size):
+            innovation, error = (
+                (reports[near[row], 0], noise * reports[near[row], 1]) if row < count else (0, largest)
+            )
+            variance = matrix[row // LANES, row, row % LANES]
+            variance += max(error / largest, variance * _LEAST_NOISE_SHARE + _LEAST_NOISE)
+            matrix[row // LANES, row, row % LANES], matrix[last, row, own + 1] = variance, innovation * shrink
+        _factorise(matrix)
+        for column in range(count):
+            gain = matrix[last, column, own] / shrink
+            result[point, 0] += gain * matrix[last, column, own + 1]
+            result[point, 1] += gain * gain
     return result
+
+
+@kernel
+def _vectors(rows: int, columns: int) -> np.ndarray:
+    """Zeros whose vectors each lie in one cache line."""
+    space = np.zeros((rows * columns + 1) * LANES, np.float32)
+    first = -np.int64(space.ctypes.data // 4) % LANES
+    return space[first : first + rows * columns * LANES].reshape(rows, columns, LANES)
 
 
 @kernel
@@ -81,27 +91,76 @@ def _fill_covariances(
     matrix: np.ndarray,
     offsets: np.ndarray,
     spreads: np.ndarray,
-    local: np.ndarray,
+    unexplained: float,
+    scale: float,
     length: float,
     exponential: bool,
 ) -> None:
-    """The lower triangle: localised ensemble covariance plus the scale matrix (equation 6)."""
-    unexplained, inverse_scale = load(local, _UNEXPLAINED), load(local, _INVERSE_SCALE)
-    decay = 0 - inverse_scale if exponential else -0.5 * inverse_scale * inverse_scale
-    localisation = splat(-0.5 / length**2)
-    for i in range(len(matrix)):
-        for j in range(i + 1):
+    """The scale matrix plus the localised ensemble covariance (equation 6), from the diagonal down."""
+    decay, localisation = splat(-1 / scale if exponential else -0.5 / scale**2), splat(-0.5 / length**2)
+    for block in range(len(matrix)):
+        columns, members = min(matrix.shape[1], (block + 1) * LANES), spreads.shape[1]
+        for first in range(0, columns, _PANEL):
+            home, lane = divmod(first, LANES)
+            a = b = c = d = splat(0)
+            for member in range(members):
+                a, b, c, d = _add_products(
+                    load(spreads, block, member), spreads, home, member, lane, a, b, c, d
+                )
+            for step, value in enumerate((a, b, c, d)):
+                store(value, matrix, block, first + step)
+        for column in range(columns):
             squared = splat(0)
             for axis in range(3):
-                step = load(offsets, i, axis) - load(offsets, j, axis)
-                squared = fma(step, step, squared)
-            value = unexplained * _correlation(decay * (sqrt(squared) if exponential else squared))
-            if spreads.shape[1]:
-                covariance = splat(0)
-                for member in range(spreads.shape[1]):
-                    covariance = fma(load(spreads, i, member), load(spreads, j, member), covariance)
-                value = fma(covariance, _correlation(localisation * squared), value)
-            store(where(absolute(value) > _NEGLIGIBLE, value, 0), matrix, i, j)
+                apart = load(offsets, block, axis) - offsets[column // LANES, axis, column % LANES]
+                squared = fma(apart, apart, squared)
+            value = load(matrix, block, column)
+            if members:
+                value *= _correlation(localisation * squared)
+            if unexplained > 0:
+                value = fma(
+                    unexplained, _correlation(decay * (sqrt(squared) if exponential else squared)), value
+                )
+            store(_flushed(value), matrix, block, column)
+
+
+@kernel
+def _factorise(matrix: np.ndarray) -> None:
+    """Replace the lower triangle by its Cholesky factor."""
+    for first in range(0, matrix.shape[1], _PANEL):
+        home, lane = divmod(first, LANES)
+        for block in range(home, len(matrix)):
+            a = b = c = d = splat(0)
+            for earlier in range(first):
+                a, b, c, d = _add_products(
+                    load(matrix, block, earlier), matrix, home, earlier, lane, a, b, c, d
+                )
+            for step, known in enumerate((a, b, c, d)):
+                store(load(matrix, block, first + step) - known, matrix, block, first + step)
+        for step in range(_PANEL):
+            column = first + step
+            inverse = splat(1 / np.sqrt(max(matrix[home, column, lane + step], _LEAST_NOISE)))
+            for block in range(home, len(matrix)):
+                value = _flushed(load(matrix, block, column) * inverse)
+                store(value, matrix, block, column)
+                for later in range(step + 1, _PANEL):
+                    rest = fma(value, -matrix[home, column, lane + later], load(matrix, block, first + later))
+                    store(rest, matrix, block, first + later)
+
+
+@kernel(forceinline=True)
+def _add_products(
+    vector: Any, table: np.ndarray, block: int, column: int, lane: int, a: Any, b: Any, c: Any, d: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Add `vector` times each of four consecutive entries of `table` to a sum of its own."""
+    # Unsigned indices spare the check for negative ones.
+    i, j, k = np.uint64(block), np.uint64(column), np.uint64(lane)
+    return (
+        fma(vector, table[i, j, k], a),
+        fma(vector, table[i, j, k + np.uint64(1)], b),
+        fma(vector, table[i, j, k + np.uint64(2)], c),
+        fma(vector, table[i, j, k + np.uint64(3)], d),
+    )
 
 
 @kernel(forceinline=True)
@@ -109,25 +168,9 @@ def _correlation(exponent: Any) -> Any:
     return where(exponent > -30, exp(maximum(exponent, -30)), 0)
 
 
-@kernel
-def _solve(matrix: np.ndarray, observed: np.ndarray, sums: np.ndarray) -> None:
-    size = len(matrix) - 1
-    for i in range(size):
-        variance = load(matrix, i, i)
-        noise = maximum(load(observed, _NOISE, i), fma(variance, _LEAST_NOISE_SHARE, _LEAST_NOISE))
-        store(variance + noise, matrix, i, i)
-    # Factorising the point's row with the rest leaves inverse(L) @ G in it.
-    factorise(matrix, size + 1, _LEAST_NOISE)
-    solve_forward(matrix, size, observed[_INNOVATION])
-    increment, explained = splat(0), splat(0)
-    for i in range(size):
-        gain = load(matrix, size, i)
-        increment, explained = (
-            fma(gain, load(observed, _INNOVATION, i), increment),
-            fma(gain, gain, explained),
-        )
-    store(increment, sums, 0)
-    store(explained, sums, 1)
+@kernel(forceinline=True)
+def _flushed(value: Any) -> Any:
+    return where(absolute(value) > _NEGLIGIBLE, value, 0)
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -140,7 +183,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 @kernel
 def best_matches(samples: np.ndarray, curves: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """For each sample, the curve that fits best by least squares once scaled: its fractional row, and the scale.
+    """For each sample, the fractional row and the scale of the curve that fits best by least squares.
 
     `curves` have unit length, were `norms` long before, and change smoothly from row to row.
     """

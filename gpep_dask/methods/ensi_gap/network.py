@@ -1,6 +1,7 @@
 """What one step's analyses share: the transform, and the observations with their background."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from gpep_dask.methods.ensi_gap.settings import EnsiGap
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sampling import Locator
-from gpep_dask.numerics.sphere import distance_km, unit_vectors
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, distance_km, unit_vectors
 
 NO_CELL = -1
 
@@ -22,16 +23,26 @@ class Network:
 
     transform: Identity
     tree: cKDTree
-    """Their unit vectors."""
+    """Their `earth_centred` positions."""
     anomalies: np.ndarray
     innovations: np.ndarray
     error_factors: np.ndarray
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The ensemble's, at each observation."""
+        return (self.anomalies**2).sum(axis=1)
 
     def is_laid_out_like(self, other: "Network") -> bool:
         """Whether neighbours and data influence carry over."""
         return np.array_equal(self.tree.data, other.tree.data) and np.array_equal(
             self.error_factors, other.error_factors
         )
+
+
+def earth_centred(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Positions in km. Correlations of straight-line distances are valid on the whole sphere."""
+    return EARTH_RADIUS_KM * unit_vectors(lat, lon)
 
 
 def nearest_cells(grid: xr.Dataset, lat: np.ndarray, lon: np.ndarray, max_offset: float | None) -> np.ndarray:

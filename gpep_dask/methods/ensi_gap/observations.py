@@ -55,19 +55,27 @@ def analysis_times(sources: Sequence[xr.Dataset], background: xr.Dataset) -> np.
     ):
         first = sources[0]["time"].values
         raise InputError(
-            f"No observation ({first[0]} to {first[-1]}) falls on a step of the background ({times[0]} to "
-            f"{times[-1]}). Check the time zone, and whether amounts are dated at the start or the end of a step."
+            f"No observation ({first[0]} to {first[-1]}) falls on a step of the background "
+            f"({times[0]} to {times[-1]}). Check the time zone, and whether amounts are dated at the "
+            "start or the end of a step."
         )
     return times
 
 
+def site_positions(source: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The latitude and longitude of each station or cell."""
+    lat, lon = positions(source.rename(station="point") if "station" in source.dims else source)
+    return lat.ravel(), lon.ravel()
+
+
 def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | None, block: int) -> Sites:
     """The sites of every source that holds `name`."""
-    places, values, factors = [], [], []
+    places = []
+    values: list[da.Array] = []
+    factors: list[da.Array] = []
     for source in (one for one in sources if name in one):
         dims = ("station",) if "station" in source[name].dims else spatial_dims(source)
-        lat, lon = positions(source.rename(station="point") if dims == ("station",) else source)
-        places.append((lat.ravel(), lon.ravel()))
+        places.append(site_positions(source))
         fields = xr.Dataset({"values": source[name], "factors": source.get(ERROR_FACTOR, 1.0)}).reset_coords(
             drop=True
         )
@@ -77,7 +85,7 @@ def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | N
             )
         if "time" in fields.dims:
             fields = fields.chunk({"time": block}).reindex(time=times)
-        sizes = {"time": 1 if times is None else times.size} | dict(zip(dims, lat.shape, strict=True))
+        sizes = {"time": 1 if times is None else times.size} | {dim: source.sizes[dim] for dim in dims}
         for collected, key in ((values, "values"), (factors, "factors")):
             array = in_blocks(fields[key].variable, sizes, sizes | {"time": block})
             collected.append(array.reshape(sizes["time"], -1).astype(float))

@@ -13,13 +13,12 @@ from gpep_dask.methods.ensemble.fields import member_block, random_fields
 from gpep_dask.methods.ensi_gap import products
 from gpep_dask.methods.ensi_gap.analysis import analyse_tile
 from gpep_dask.methods.ensi_gap.distributions import distribution_of
-from gpep_dask.methods.ensi_gap.network import at_cells, nearest_cells, prepare_networks
+from gpep_dask.methods.ensi_gap.network import at_cells, earth_centred, nearest_cells, prepare_networks
 from gpep_dask.methods.ensi_gap.observations import analysis_times, gather_sites
 from gpep_dask.methods.ensi_gap.products import result_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
 from gpep_dask.numerics.cells import in_blocks, spatial_coords
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
-from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import seconds
 
 TILE = 128
@@ -71,7 +70,7 @@ class Problem:
             for name, one in self.variables.items()
             for field in products.product_names(one)
         )
-        return [*names, "idi"]
+        return [*names, "idi"] if self.settings.idi else [*names]
 
     def analysis(self, time: slice = slice(None)) -> xr.Dataset:
         """Products and diagnostics. `idi` is that of the first variable."""
@@ -82,7 +81,8 @@ class Problem:
                 fields[result_name(name, field)] = self._labelled(
                     name, field, ("time", *self.sizes)[: array.ndim], array
                 )
-        fields["idi"] = fields[result_name(next(iter(self.variables)), "idi")]
+        if self.settings.idi:
+            fields["idi"] = fields[result_name(next(iter(self.variables)), "idi")]
         return self._dataset(fields, times)
 
     def members(
@@ -127,35 +127,49 @@ class Problem:
         fields = random_fields(xr.Dataset(coords=self.coords), with_step, numbers, **options)  # type: ignore[arg-type]
         return fields.sel(time=dates).variable.chunk(blocks).data
 
-    def _analyse(self, name: str, time: slice, times: np.ndarray | None) -> dict[str, da.Array]:
-        variable = self.variables[name]
-        settings = variable.applied_to(self.settings)
+    def background_at_target(self, name: str, time: slice = slice(None)) -> da.Array:
+        """``(member, step, space)``, in tiles."""
+        if not self._is_resampled:
+            return self._background(name, time, self.tiles)
+        whole, (lat, lon) = self._background(name, time, {}), self._positions()
+        own, space, grid = "ab"[: whole.ndim - 2], "yx"[: lat.ndim], dask.delayed(self._grid, pure=True)
+        cells = da.map_blocks(
+            nearest_cells, grid, lat, lon, self.settings.max_offset, meta=lat._meta.astype(int)
+        )
+        return da.blockwise(
+            at_cells, "mt" + space, whole, "mt" + own, cells, space,
+            concatenate=True, meta=np.empty((0,) * (2 + lat.ndim)),
+        )  # fmt: skip
+
+    def _background(self, name: str, time: slice, tiles: Mapping[str, int]) -> da.Array:
         members = self.background[name].isel(time=time, missing_dims="ignore").variable
-        leading = {"member": members.sizes.get("member", 1), "time": 1 if times is None else times.size}
-        sizes = leading | {dim: self._grid.sizes[dim] for dim in spatial_dims(self._grid)}
-        blocks = sizes | {"time": self.steps_per_block}
-        whole = in_blocks(members, sizes, blocks)
-        networks = self._networks(name, whole, times, settings)
-        lat, lon = (in_blocks(self.coords[key], self.sizes, self.tiles) for key in ("lat", "lon"))
-        own, space = "ab"[: whole.ndim - 2], "yx"[: lat.ndim]
-        if self._is_resampled:
-            grid = dask.delayed(self._grid, pure=True)
-            cells = da.map_blocks(
-                nearest_cells, grid, lat, lon, settings.max_offset, meta=lat._meta.astype(int)
-            )
-            tiled = da.blockwise(
-                at_cells, "mt" + space, whole, "mt" + own, cells, space, concatenate=True, dtype=float
-            )
-        else:
-            tiled = in_blocks(members, sizes, blocks | self.tiles)
-        names = products.field_names(variable)
+        sizes = {
+            "member": members.sizes.get("member", 1),
+            "time": 1 if self.times is None else self.times[time].size,
+        }
+        sizes |= {dim: self._grid.sizes[dim] for dim in spatial_dims(self._grid)}
+        return in_blocks(members, sizes, {**sizes, "time": self.steps_per_block, **tiles})
+
+    def _positions(self) -> list[da.Array]:
+        return [in_blocks(self.coords[key], self.sizes, self.tiles) for key in ("lat", "lon")]
+
+    def _analyse(self, name: str, time: slice, times: np.ndarray | None) -> dict[str, da.Array]:
+        variable, (lat, lon) = self.variables[name], self._positions()
+        settings, space = variable.applied_to(self.settings), "yx"[: lat.ndim]
+        networks = self._networks(name, self._background(name, time, {}), times, settings)
+        tiled = self.background_at_target(name, time)
+        names = products.field_names(variable, settings)
         fields = da.blockwise(
             analyse_tile, "ft" + space, tiled, "mt" + space, lat, space, lon, space, networks, "t",
             variable=variable, settings=settings, new_axes={"f": len(names)}, concatenate=True,
             meta=np.empty((0,) * tiled.ndim, np.float32),
         )  # fmt: skip
-        summary = networks.map_blocks(
-            summarise_networks, new_axis=0, chunks=((3,), *networks.chunks), meta=np.empty((0, 0), "f4")
+        summary = da.map_blocks(
+            summarise_networks,
+            networks,
+            new_axis=0,
+            chunks=((3,), *networks.chunks),
+            meta=np.empty((0, 0), "f4"),
         )
         return dict(zip(names, fields, strict=True)) | dict(
             zip(products.STEP_DIAGNOSTICS, summary, strict=True)
@@ -164,11 +178,11 @@ class Problem:
     def _networks(self, name: str, whole: da.Array, times: np.ndarray | None, settings: EnsiGap) -> da.Array:
         """One task for each block of steps sees the whole domain, so the transform knows no tiles."""
         sites = gather_sites(self.sources, name, times, self.steps_per_block)
+        cells = dask.delayed(nearest_cells, pure=True)(self._grid, sites.lat, sites.lon, settings.max_offset)
         return da.blockwise(
             prepare_networks, "t", whole, "mtab"[: whole.ndim], sites.values, "ts", sites.error_factors, "ts",
-            places=dask.delayed(unit_vectors, pure=True)(sites.lat, sites.lon),
-            cells=dask.delayed(nearest_cells, pure=True)(self._grid, sites.lat, sites.lon, settings.max_offset),
-            settings=settings, is_precipitation=self.variables[name].is_precipitation,
+            places=dask.delayed(earth_centred, pure=True)(sites.lat, sites.lon),
+            cells=cells, settings=settings, is_precipitation=self.variables[name].is_precipitation,
             concatenate=True, meta=np.empty(0, object),
         )  # fmt: skip
 
@@ -205,7 +219,7 @@ def _check_variables(
                 f"The background of {name} is on {background[name].dims}; it may have only member, time and "
                 "space. Select one level, or name its ensemble dimension with names.member."
             )
-        fields = (*products.field_names(variable), *products.STEP_DIAGNOSTICS, "members")
+        fields = (*products.field_names(variable, EnsiGap()), *products.STEP_DIAGNOSTICS, "members")
         if clashes := taken & (names := {result_name(name, field) for field in fields}):
             raise InputError(f"The variable {name} would overwrite the result {min(clashes)}. Rename it.")
         taken |= names

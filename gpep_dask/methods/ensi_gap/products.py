@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpep_dask.methods.ensi_gap.settings import AnalysedVariable
+from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
 
 DIAGNOSTICS = (
     "background",
@@ -12,7 +12,6 @@ DIAGNOSTICS = (
     "unexplained_variance",
     "regime",
     "scale_length",
-    "idi",
 )
 STEP_DIAGNOSTICS = ("transform_shape", "transform_rate", "observations")
 
@@ -63,9 +62,9 @@ def product_names(variable: AnalysedVariable) -> list[str]:
     return [*parameter_names(variable), "median", *dict.fromkeys(chosen)]
 
 
-def field_names(variable: AnalysedVariable) -> list[str]:
+def field_names(variable: AnalysedVariable, settings: EnsiGap) -> list[str]:
     """All of a variable's fields in space."""
-    return [*product_names(variable), *DIAGNOSTICS]
+    return [*product_names(variable), *DIAGNOSTICS, *(["idi"] if settings.idi else [])]
 
 
 def result_name(variable: str, field: str) -> str:

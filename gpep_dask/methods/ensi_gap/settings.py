@@ -30,6 +30,8 @@ class EnsiGap(Settings):
     """Analyse precipitation in Gaussian space. Other kinds are never transformed."""
     ensemble: bool = True
     """Use the members' covariances; otherwise only their mean."""
+    idi: bool = True
+    """Compute the integral data influence, which takes a second solve whenever the network changes."""
     wet_threshold: PositiveFloat = 0.1
     """A cell with this much precipitation is wet."""
     wet_share: float = Field(default=0.1, ge=0, lt=1)

@@ -1,6 +1,7 @@
 """The first pass over one tile: base estimates and slopes, cell by cell."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -22,8 +23,8 @@ FIRST_PASS_FIELDS = (
 _CANDIDATES_PER_SEARCH = 2_000_000
 
 
-def max_slopes(layer: np.ndarray, model: Model) -> np.ndarray:
-    """Each cell's greatest valid slope."""
+def max_slopes(layer: Any, model: Model) -> Any:
+    """Each cell's greatest valid slope, from a NumPy or a dask array of layers."""
     if model.is_precipitation:
         return np.full_like(layer, model.max_initial_slope, float)
     return np.where(layer == UPPER, model.max_slope_upper, model.max_slope_lower)

@@ -73,7 +73,8 @@ class Problem:
 
     def defaults(self, terrain: xr.Dataset) -> xr.Dataset:
         """Each variable's `default_slope`."""
-        layer, fields = self._tiled(terrain["inversion_layer"].variable), {}
+        layer = self._tiled(terrain["inversion_layer"].variable)
+        fields: dict[str, xr.Variable] = {}
         for name, model in self.models.items():
             slopes = da.full_like(layer, model.default_slope, dtype=float)
             if name in self.lapse_rates:
@@ -85,10 +86,11 @@ class Problem:
         return xr.Dataset(fields, self.coords)
 
     def first_pass(self, statics: xr.Dataset, time: slice = slice(None)) -> xr.Dataset:
-        """Each variable's `FIRST_PASS_FIELDS`, from the terrain, the sites and the defaults in one dataset."""
+        """Each variable's `FIRST_PASS_FIELDS`, given `statics`."""
         described = {name: statics[f"station_{name}"].data for name in STATION_FIELDS}
         sites = dask.delayed(dict, pure=True)(described | self._columns("lat", "lon"))
-        observed, fields = self.stations.isel(time=time, missing_dims="ignore"), {}
+        observed = self.stations.isel(time=time, missing_dims="ignore")
+        fields: dict[str, xr.Variable] = {}
         for name, model in self.models.items():
             planes = [self._tiled(_own(statics, name, one)).astype(float) for one in CELL_FIELDS]
             values = observed[name].variable
@@ -104,7 +106,7 @@ class Problem:
 
     def final(self, statics: xr.Dataset, first_pass: xr.Dataset) -> xr.Dataset:
         """Each variable under its own name, with its uncertainties and final slope."""
-        fields = {}
+        fields: dict[str, xr.Variable] = {}
         for name, model in self.models.items():
             inputs = {
                 one: self._tiled(_own(statics, name, one))
@@ -142,7 +144,8 @@ class Problem:
         return in_blocks(variable, sizes, {"time": self.steps_per_block, **self.tiles})
 
     def _labelled(self, name: str, arrays: Mapping[str, da.Array]) -> dict[str, xr.Variable]:
-        observed, fields = self.stations[name], {}
+        observed = self.stations[name]
+        fields: dict[str, xr.Variable] = {}
         for field, array in arrays.items():
             array = array[0] if array.ndim == 3 and "time" not in observed.dims else array
             attrs = attributes.field_attributes(
@@ -213,6 +216,7 @@ def _check_variables(stations: xr.Dataset, variables: Mapping[str, TierVariable]
 def _check_feathering(model: Model, frame: Frame) -> None:
     if model.is_precipitation and model.buffer_slope >= model.max_grad / frame.cell_km:
         raise InputError(
-            f"With cells of {frame.cell_km:.3g} km, tier.buffer_slope must be below tier.max_grad / cell size "
-            f"= {model.max_grad / frame.cell_km:.3g}, or feathering never ends. Lower it or raise tier.max_grad."
+            f"With cells of {frame.cell_km:.3g} km, tier.buffer_slope must be below tier.max_grad / cell "
+            f"size = {model.max_grad / frame.cell_km:.3g}, or feathering never ends. "
+            "Lower it or raise tier.max_grad."
         )

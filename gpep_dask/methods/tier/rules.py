@@ -4,6 +4,7 @@ This is the only reader of the `legacy` switch. Arrays are upright.
 """
 
 import numpy as np
+from dask.array import Array
 from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import QhullError
@@ -70,13 +71,11 @@ class Corrected:
         """Lapse rates for the filter, in every cell."""
         return self.fill(np.where(types == LAND, rates, np.nan))
 
-    def reported_slope(
-        self, filtered: np.ndarray, feathered: np.ndarray, base: np.ndarray, final: np.ndarray
-    ) -> np.ndarray:
+    def reported_slope(self, filtered: Array, feathered: Array, base: Array, final: Array) -> Array:
         """The final precipitation slope, in amount per km."""
         return feathered * base
 
-    def uncertainty_divisor(self, base: np.ndarray, final: np.ndarray) -> np.ndarray:
+    def uncertainty_divisor(self, base: Array, final: Array) -> Array:
         """What the relative uncertainty is relative to."""
         return final
 
@@ -126,12 +125,10 @@ class Legacy(Corrected):
         )
         return np.where(layer == UPPER, upper, lower)
 
-    def reported_slope(
-        self, filtered: np.ndarray, feathered: np.ndarray, base: np.ndarray, final: np.ndarray
-    ) -> np.ndarray:
+    def reported_slope(self, filtered: Array, feathered: Array, base: Array, final: Array) -> Array:
         return filtered * final
 
-    def uncertainty_divisor(self, base: np.ndarray, final: np.ndarray) -> np.ndarray:
+    def uncertainty_divisor(self, base: Array, final: Array) -> Array:
         return base
 
 

@@ -27,7 +27,8 @@ def nearest_land(
     centre = cell_lon[cell_lon.size // 2]
     tree = cKDTree(np.column_stack([cell_lat, wrap_longitude(cell_lon, centre)]), balanced_tree=False)
     found = nearest(tree, np.column_stack([lat, wrap_longitude(lon, centre)]), 1)[0][:, 0]
-    return tuple(frame.upright(index)[land][found] for index in np.indices(land.shape, np.int32))
+    cells = frame.upright(np.arange(land.size).reshape(land.shape))[land][found]
+    return np.unravel_index(cells, land.shape)
 
 
 def describe_sites(

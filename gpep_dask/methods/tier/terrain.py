@@ -55,7 +55,7 @@ def describe_terrain(target: xr.Dataset, frame: Frame, settings: Tier) -> dict[s
     else:
         inputs = map(frame.upright, (elev, types, *positions(target)))
         fields = {name: frame.upright(one) for name, one in _derive(frame, settings, *inputs).items()}
-    off_land = {"facet": 0, "inversion_layer": rules_for(settings).layer_off_land(elev)}
+    off_land = {"facet": np.zeros(elev.shape), "inversion_layer": rules_for(settings).layer_off_land(elev)}
     blanked = {name: np.where(types == LAND, one, off_land.get(name, np.nan)) for name, one in fields.items()}
     return {"elev": elev, "mask": types, **blanked}
 

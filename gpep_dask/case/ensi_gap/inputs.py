@@ -1,0 +1,132 @@
+"""Reading and checking all that an EnSI-GAP case names."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.ensi_gap.observations import Reports, read_reports
+from gpep_dask.case.ensi_gap.schema import EnsiGapCase
+from gpep_dask.errors import InputError, examples, warn
+from gpep_dask.inputs import quality
+from gpep_dask.inputs.grids import read_grid
+from gpep_dask.inputs.times import period_slice, shown
+from gpep_dask.inputs.variables import derive, needed_names
+from gpep_dask.methods.ensi_gap.network import NO_CELL, nearest_cells
+from gpep_dask.methods.ensi_gap.observations import site_positions
+from gpep_dask.methods.ensi_gap.problem import Problem
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.steps import seconds, step_length
+
+_TARGET_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A case's data in working units."""
+
+    case: EnsiGapCase
+    background: xr.Dataset
+    reports: list[Reports]
+    target: xr.Dataset | None
+
+    @classmethod
+    def read(cls, case: EnsiGapCase) -> Self:
+        """Cut to the case's period."""
+        reports = [
+            read_reports(key, source, name, variable, case.validation.only)
+            for key, source in case.sources.items()
+            for name, variable in case.variables.items()
+            if not isinstance(source.expressions, dict) or name in source.expressions
+        ]
+        background, period = _read_background(case), (case.time.start, case.time.end)
+        if any(period) and "time" in background.dims:
+            background = background.isel(time=period_slice(background, *period, case.background.label))
+        elif any(period):
+            reports = [
+                replace(one, data=one.data.isel(time=period_slice(one.data, *period, one.label)))
+                for one in reports
+            ]
+        return cls(case, background, reports, None if case.target is None else read_grid(case.target, []))
+
+    def problem(self) -> Problem:
+        """The case's problem."""
+        case = self.case
+        dims = spatial_dims(self.background if self.target is None else self.target)
+        side = case.chunks.space and case.chunks.space ** (2 // len(dims))
+        sizes = {"time": case.chunks.time, "member": case.chunks.member} | dict.fromkeys(dims, side)
+        chunks = {dim: size for dim, size in sizes.items() if size}
+        sources = [one.data for one in self.reports]
+        return Problem(sources, self.background, case.variables, case.ensi_gap, self.target, chunks)
+
+    def survey(self, problem: Problem) -> list[str]:
+        """Check that the inputs meet in space and time, and say what was understood."""
+        case = self.case
+        lines = [quality.describe_grid(self.background, "background", case.background.label)]
+        if case.ensi_gap.ensemble and self.background.sizes.get("member", 1) < 2:
+            warn(
+                f"{case.background.label} has no ensemble dimension, so only the scale matrix is used. "
+                "Set names.member, or ensi_gap.ensemble = false."
+            )
+        for reports in self.reports:
+            self._check_steps(reports, problem.times)
+            if reports.withholdable is None:
+                lines.append(quality.describe_grid(reports.data[[reports.name]], "radar", reports.label))
+            else:
+                quality.check_distances(reports.data, self.background, reports.label)
+                lines += quality.describe_stations(
+                    reports.data, {reports.name: reports.origin}, reports.label
+                )
+            self._check_cover(
+                *site_positions(reports.data), reports.label, "observation site(s)", "are left out"
+            )
+        if self.target is not None and case.target is not None:
+            lines.append(quality.describe_grid(self.target, "target", case.target.label))
+            lat, lon = (one.ravel()[:: 1 + one.size // _TARGET_SAMPLE] for one in positions(self.target))
+            self._check_cover(lat, lon, case.target.label, "places checked", "stay empty")
+        return lines
+
+    def _check_cover(self, lat: np.ndarray, lon: np.ndarray, label: str, what: str, fate: str) -> None:
+        outside = nearest_cells(self.background, lat, lon, self.case.ensi_gap.max_offset) == NO_CELL
+        background = self.case.background.label
+        if outside.all():
+            raise InputError(
+                f"All of {label} lies outside {background}. Check the positions and crs of both."
+            )
+        if outside.any():
+            warn(f"{label}: {outside.sum()} of {outside.size} {what} lie outside {background} and {fate}.")
+
+    def _check_steps(self, reports: Reports, times: np.ndarray | None) -> None:
+        if times is None or "time" not in reports.data.dims:
+            return
+        own = reports.data["time"].values
+        if (absent := times[~np.isin(seconds(times), seconds(own))]).size:
+            warn(
+                f"{reports.label} has no {reports.name} at {absent.size} step(s) "
+                f"({examples(map(shown, absent))})."
+            )
+        is_amount = self.case.variables[reports.name].is_precipitation
+        if is_amount and min(own.size, times.size) > 2 and step_length(own) != step_length(times):
+            warn(
+                f"{reports.label} has steps of {step_length(own) / 3600:g} h and the background of "
+                f"{step_length(times) / 3600:g} h. Amounts are compared as they are: "
+                "sum them to one length first."
+            )
+
+
+def _read_background(case: EnsiGapCase) -> xr.Dataset:
+    source = case.background
+    origins = {name: one.background or name for name, one in case.variables.items()}
+    data, fields = read_grid(source, needed_names(origins.values())), {}
+    if source.accumulated and data.sizes.get("time", 1) < 2:
+        raise InputError(
+            f"background.accumulated needs two steps or more, but {source.label} has one. Unset it."
+        )
+    for name, variable in case.variables.items():
+        values = derive(data, origins[name], source.label, variable.kind, variable.units)
+        if source.accumulated and variable.is_precipitation:
+            values = (values - values.shift(time=1)).clip(min=0).assign_attrs(values.attrs)
+        fields[name] = values
+    return xr.Dataset(fields).isel(time=slice(int(source.accumulated), None), missing_dims="ignore")

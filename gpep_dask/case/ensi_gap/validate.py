@@ -1,0 +1,153 @@
+"""Scores of the analysis and of the background at stations that the analysis has not seen."""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.ensi_gap.inputs import Inputs
+from gpep_dask.case.ensi_gap.schema import CaseVariable, EnsiGapCase
+from gpep_dask.errors import InputError
+from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal, distribution_of
+from gpep_dask.methods.ensi_gap.network import NO_CELL, nearest_cells
+from gpep_dask.methods.ensi_gap.problem import Problem
+from gpep_dask.methods.ensi_gap.products import parameter_names, result_name
+from gpep_dask.verification.folds import withheld_sets
+from gpep_dask.verification.summary import score_cases, summarise
+
+Cases = dict[str, np.ndarray]
+
+_SEARCHED = ("eps2", "nu", "length")
+
+
+def validate(case: EnsiGapCase) -> xr.Dataset:
+    """With a search, its best settings are a further source, and `search_crps` holds every trial."""
+    inputs = Inputs.read(case)
+    inputs.survey(problem := inputs.problem())
+    trials = {name: _Trial(inputs, problem.times, name) for name in case.variables}
+    cases, searches, first = {}, [], 0
+    count = sum(one.sites.sizes["station"] for one in trials.values())
+    for name, trial in trials.items():
+        sources = {"analysis": trial.analysis(case.variables[name])}
+        sources["background"] = trial.background(np.isfinite(sources["analysis"]["crps"]))
+        if any(dict(case.validation.search).values()):
+            search, best = _search(trial, case, name)
+            sources[" ".join(f"{key}={getattr(best, key):g}" for key in _SEARCHED)] = trial.analysis(best)
+            searches.append(search)
+        padding = (0, 0), (first, count - first - trial.sites.sizes["station"])
+        cases[name] = {
+            source: {key: np.pad(values, padding, constant_values=np.nan) for key, values in fields.items()}
+            for source, fields in sources.items()
+        }
+        first += trial.sites.sizes["station"]
+    stations = xr.concat([one.sites for one in trials.values()], "station")
+    result = summarise(cases, {name: one.threshold for name, one in trials.items()}, stations)
+    return result.assign(search_crps=xr.concat(searches, "variable", join="outer")) if searches else result
+
+
+class _Trial:
+    """One variable's folds."""
+
+    def __init__(self, inputs: Inputs, times: np.ndarray | None, name: str) -> None:
+        self._inputs, self._name, case = inputs, name, inputs.case
+        self._steps = {} if times is None else {"time": times}
+        self._reports = [one for one in inputs.reports if one.name == name]
+        self._rows, parts = [], []
+        is_alone = sum(one.withholdable is not None for one in inputs.reports) == 1
+        for reports in self._reports:
+            rows = np.zeros(0, int)
+            if reports.withholdable is not None:
+                lat, lon = reports.data["lat"].values, reports.data["lon"].values
+                inside = nearest_cells(inputs.background, lat, lon, case.ensi_gap.max_offset) != NO_CELL
+                rows = np.flatnonzero(reports.withholdable & inside)
+                parts.append(
+                    self._observed(
+                        reports.data[name][..., rows], "" if is_alone else f"{name}/{reports.key}/"
+                    )
+                )
+            self._rows.append(rows)
+        if not any(rows.size for rows in self._rows):
+            raise InputError(
+                f"No station that reports {name} can be withheld. Check stations and validation.only."
+            )
+        observed = xr.concat(parts, "station")
+        self.sites, self._observed_values = observed.to_dataset()[["lat", "lon"]], observed.values
+        self._folds = withheld_sets(
+            observed["lat"].values, observed["lon"].values, case.validation, case.seed
+        )
+        self._uniform = np.random.default_rng(case.seed).random(observed.shape)
+        self.threshold = case.validation.threshold if case.variables[name].is_precipitation else None
+
+    def _observed(self, values: xr.DataArray, prefix: str) -> xr.DataArray:
+        values = values.reindex(self._steps) if "time" in values.dims else values.expand_dims("time")
+        ids = np.array([f"{prefix}{one}" for one in values["station"].values], object)
+        values = values.drop_vars(set(values.coords) - {"lat", "lon"})
+        return values.assign_coords(station=ids).transpose("time", "station")
+
+    def _problem(self, variable: CaseVariable, withheld: np.ndarray) -> Problem:
+        sources, first = [], 0
+        for reports, rows in zip(self._reports, self._rows, strict=True):
+            gone = rows[np.isin(first + np.arange(rows.size), withheld)]
+            data, first = reports.data, first + rows.size
+            sources.append(
+                data.isel(station=~np.isin(np.arange(data.sizes["station"]), gone)) if gone.size else data
+            )
+        target = self.sites.isel(station=withheld).drop_vars("station").rename(station="point")
+        settings = self._inputs.case.ensi_gap.model_copy(update={"idi": False})
+        return Problem(sources, self._inputs.background, {self._name: variable}, settings, target)
+
+    def analysis(self, variable: CaseVariable) -> Cases:
+        """The scores of each withheld report."""
+        names = {key: result_name(self._name, key) for key in parameter_names(variable)}
+        fields = {key: np.full(self._uniform.shape, np.nan) for key in names}
+        for fold in self._folds:
+            found = self._problem(variable, fold).analysis()[list(names.values())].compute()
+            for key, name in names.items():
+                fields[key][:, fold] = found[name].values
+        return score_distributions(
+            distribution_of(fields), self._observed_values, self.threshold, self._uniform
+        )
+
+    def background(self, scored: np.ndarray) -> Cases:
+        """The same of the background's own members, where `scored`."""
+        problem = self._problem(self._inputs.case.variables[self._name], np.arange(scored.shape[1]))
+        members = np.sort(problem.background_at_target(self._name).compute(), axis=0)
+        counts = np.isfinite(members).sum(axis=0) * scored
+        cases: Cases = {}
+        for count in np.unique(counts):
+            found = score_cases(members[: count or 1], self._observed_values, self.threshold, self._uniform)
+            for key, values in found.items():
+                cases[key] = np.where((counts == count) & scored, values, cases.get(key, np.nan))
+        return cases
+
+
+def score_distributions(
+    analysis: Gamma | Normal, observed: np.ndarray, threshold: float | None, uniform: np.ndarray
+) -> Cases:
+    """What `score_cases` gives for members, in closed form."""
+    is_hit = (analysis.sd == 0) & np.isclose(analysis.mean, observed)
+    fields = {
+        "observed": observed,
+        "mean": analysis.mean,
+        "variance": analysis.sd**2,
+        "crps": analysis.crps(observed),
+        "rank": np.where(is_hit, uniform, 1 - analysis.exceedance(observed)),
+        "probability": np.nan * observed if threshold is None else analysis.exceedance(threshold),
+    }
+    return {name: np.where(np.isnan(fields["crps"]), np.nan, values) for name, values in fields.items()}
+
+
+def _search(trial: _Trial, case: EnsiGapCase, name: str) -> tuple[xr.DataArray, CaseVariable]:
+    """The mean CRPS of every combination, and the variable with the best one."""
+    own = case.variables[name].applied_to(case.ensi_gap)
+    grid: Mapping[str, list[float]] = {
+        key: sorted(set(getattr(case.validation.search, key))) or [getattr(own, key)] for key in _SEARCHED
+    }
+    candidates = [
+        case.variables[name].model_copy(update=dict(zip(grid, values, strict=True)))
+        for values in product(*grid.values())
+    ]
+    crps = np.array([np.nanmean(trial.analysis(one)["crps"]) for one in candidates])
+    table = xr.DataArray(crps.reshape([len(values) for values in grid.values()]), grid, list(grid))
+    return table, candidates[int(crps.argmin())]

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from gpep_dask import EnsiGap
+from gpep_dask.methods.ensi_gap.anamorphosis import Anamorphosis, fit_anamorphosis
+from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
+from tests.methods.ensi_gap import dense
+
+
+def test_the_transform_averages_the_members_likeliest_gammas():
+    members = np.random.default_rng(0).gamma([[0.3], [2.0]], 3.0, (2, 2000))
+    members[0, :300] = 0
+    fits = [stats.gamma.fit(member + 1e-4, floc=0) for member in members]
+    found = fit_anamorphosis(np.vstack([members, np.full(2000, np.nan)]), EnsiGap())
+    expected = np.mean([(shape, 1 / scale) for shape, _, scale in fits], axis=0)
+    np.testing.assert_allclose([found.shape, found.rate], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("wet_cells", "is_dry"), [(10, True), (11, False)])
+def test_one_mostly_dry_member_selects_the_dry_constants(wet_cells, is_dry):
+    members = np.array([np.linspace(1, 5, 100), np.where(np.arange(100) < wet_cells, 0.1, 0.09)])
+    assert (fit_anamorphosis(members, EnsiGap()) == Anamorphosis(0.08343, 0.19438)) == is_dry
+
+
+@pytest.mark.parametrize("gamma", [(0.08343, 0.19438), (3.0, 1.3), (10.0, 2.0)])
+def test_the_transform_is_undone_far_into_both_tails(gamma):
+    amounts, transform = np.array([0, 1e-3, 0.1, 1, 30, 300]), Anamorphosis(*gamma)
+    np.testing.assert_allclose(transform.inverse(transform.forward(amounts)), amounts, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("mu", "sigma"), [(0, 1), (1.5, 0.3), (2, 0.01), (-2, 0.8), (4, 1.5)])
+def test_the_back_transform_equals_a_general_optimiser(mu, sigma):
+    found = Gamma.fit(np.array([mu], float), np.array([sigma], float), Anamorphosis(0.4, 0.3))
+    np.testing.assert_allclose(
+        [found.shape[0], found.rate[0]], dense.back_transform(mu, sigma, 0.4, 0.3), rtol=2e-3
+    )
+
+
+def test_a_negligible_spread_is_a_point_mass():
+    transform = Anamorphosis(0.4, 0.3)
+    found = Gamma.fit(
+        transform.forward(np.array([2.0, 2.0, 0])) - [0, 0, 5], np.array([0, 1e-6, 1]), transform
+    )
+    np.testing.assert_allclose(found.mean, [2, 2, 0], rtol=1e-6)
+    assert np.isnan(found.shape).all() and np.isnan(found.rate).all()
+    np.testing.assert_allclose(found.crps(np.full(3, 0.5)), [1.5, 1.5, 0.5], rtol=1e-5)
+    assert found.exceedance(2.0).tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("observed", [0.0, 0.7, 9.0])
+def test_crps_equals_its_integral(observed):
+    for ours, theirs in (
+        (Gamma(*np.array([3.0, 0.6, 0.2])), stats.gamma(0.6, scale=5)),
+        (Normal(*np.array([1.0, 2.0])), stats.norm(1, 2)),
+    ):
+        below = integrate.quad(lambda x, f=theirs: f.cdf(x) ** 2, theirs.support()[0], observed)[0]
+        above = integrate.quad(lambda x, f=theirs: f.sf(x) ** 2, observed, np.inf)[0]
+        assert ours.crps(np.array(observed)) == pytest.approx(below + above, rel=1e-6)
