@@ -2,10 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
+from gpep_dask.errors import examples
+from gpep_dask.locations import redacted
 from gpep_dask.settings import Settings
 
 
@@ -13,7 +15,7 @@ def _resolve(value: Any, info: ValidationInfo) -> Any:
     if not isinstance(value, str | os.PathLike) or "://" in str(value):
         return value
     folder = (info.context or {}).get("folder", ".")
-    return os.path.normpath(Path(folder, Path(value).expanduser()).absolute())
+    return os.path.normpath(Path(folder, Path(str(value).replace("\\", "/")).expanduser()).absolute())
 
 
 Location = Annotated[str, BeforeValidator(_resolve)]
@@ -31,8 +33,22 @@ class Source(Settings):
     """Units of the values, or of each named variable, where the file has none or wrong ones."""
     crs: str | None = None
     """The projection of `x` and `y`, as a PROJ string or an EPSG code."""
+    encoding: str | None = None
+    """Of a text table; default: detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of a table, where its numbers do not show it."""
+    date_format: str | None = None
+    """Of a table's dates, such as `%d/%m/%Y`, where they do not show it."""
+    missing: list[float] = Field(default_factory=list)
+    """Further numbers that stand for a missing value."""
     storage_options: dict[str, Any] = Field(default_factory=dict)
     """fsspec options. Never stored or logged."""
+
+    @property
+    def label(self) -> str:
+        """The path, for messages."""
+        paths = self.path if isinstance(self.path, list) else [self.path]
+        return examples(redacted(str(path)) for path in paths)
 
 
 class StationSource(Source):

@@ -7,6 +7,10 @@ import xarray as xr
 from gpep_dask.errors import InputError
 
 LAYOUTS = (("lat", "lon"), ("y", "x"), ("point",))
+POSITION_ATTRS = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
 
 
 def spatial_dims(data: xr.Dataset | xr.DataArray) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from gpep_dask.numerics.ancestry import find_ancestry
 from gpep_dask.numerics.autoregression import plan_bridge
 from gpep_dask.numerics.hashing import hashed, key_of
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
-from gpep_dask.numerics.lazy import blank, box, shared, unbox
+from gpep_dask.numerics.lazy import BOX, blank, box, shared, unbox
 from gpep_dask.numerics.steps import step_length, step_numbers
 from gpep_dask.numerics.vecchia import Covariance, conditional_weights, simulate
 
@@ -74,7 +74,7 @@ def tile_plans(
     positions = xr.Dataset(
         {f"cell_{name}": (domain[name].dims, domain[name].data) for name in ("lat", "lon")}
     )
-    template = xr.DataArray(blank(dict(zip(dims, sizes, strict=True)), object))
+    template = xr.DataArray(blank(dict(zip(dims, sizes, strict=True)), BOX))
     return xr.map_blocks(plan_fields, cells, [shared(positions), structures], template=template)
 
 

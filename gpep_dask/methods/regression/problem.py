@@ -14,7 +14,7 @@ from gpep_dask.methods.regression.blocks import POSITION, Recipe
 from gpep_dask.methods.regression.gridded import Gridded
 from gpep_dask.methods.regression.settings import Correlation
 from gpep_dask.numerics.layout import spatial_dims
-from gpep_dask.numerics.lazy import blank, in_one_task, shared
+from gpep_dask.numerics.lazy import blank, in_one_task, shared, unbox
 
 
 @dataclass(frozen=True)
@@ -167,4 +167,4 @@ def _bounded(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
 
 
 def _sample_static(sources: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"predictor_{key}": source.at(lat, lon, np.empty(0)) for key, source in sources.item().items()}
+    return {f"predictor_{key}": source.at(lat, lon, np.empty(0)) for key, source in unbox(sources).items()}

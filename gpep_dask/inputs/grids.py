@@ -1,0 +1,258 @@
+"""Grids and sets of points, in one form."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.errors import InputError
+from gpep_dask.inputs import datasets
+from gpep_dask.inputs.files import find_files, kind_of
+from gpep_dask.inputs.names import find_roles, match, missing_role, require
+from gpep_dask.inputs.projection import find_crs, to_geographic
+from gpep_dask.inputs.source import Source, StationSource
+from gpep_dask.inputs.stations import read_stations
+from gpep_dask.inputs.units import elevation_in_metres, with_declared_units
+from gpep_dask.locations import redacted
+from gpep_dask.numerics.layout import POSITION_ATTRS, spatial_dims
+
+
+def open_grid(
+    path: str | os.PathLike | Sequence, variables: Sequence[str] | None = None, **options: Any
+) -> xr.Dataset:
+    """Open a grid or a set of points from NetCDF, Zarr, GeoTIFF or a table.
+
+    Parameters
+    ----------
+    path
+        A path, URL or pattern, or a list of them. Files are joined along time and by variable.
+    variables
+        Those to keep, beside `elev` and `mask`; default: all.
+    **options
+        The keys of a source in a case file: `names`, `units`, `crs`, `storage_options` and so on.
+
+    Returns
+    -------
+    xarray.Dataset
+        On ``(member, time, space)``, where space is ``lat, lon``, ``y, x`` or ``point``, in the file's own
+        order. Large files are not read yet.
+    """
+    return read_grid(Source.parse({"path": path, **options}, "open_grid"), variables)
+
+
+def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Dataset:
+    """As `open_grid`."""
+    files = find_files(source)
+    if kind_of(files[0], source) in ("text", "xlsx"):
+        stations = read_stations(
+            StationSource(**source.model_dump(include=set(Source.model_fields))), variables, as_points=True
+        )
+        return stations.reset_coords("elev" if "elev" in stations.coords else []).rename(station="point")
+    parts = [
+        _standardise(datasets.open_dataset(file, source), source, redacted(file), variables or ())
+        for file in files
+    ]
+    grid = parts[0] if len(parts) == 1 else _join(parts, files)
+    if variables is not None:
+        grid = grid.reset_coords(
+            [
+                name
+                for name in grid.coords
+                if name not in (*grid.dims, "lat", "lon", "crs")
+                and any(match(one, [name]) for one in variables)
+            ]
+        )
+        kept = {
+            name: grid[require(name, grid.variables, source.label)].variable
+            for name in variables
+            if name not in ("lat", "lon")
+        }
+        grid = grid.drop_vars(set(grid.data_vars) - {"elev", "mask"}).assign(kept)
+        grid = grid.drop_dims(
+            [
+                dim
+                for dim in ("member", "time")
+                if dim in grid.dims and not any(dim in one.dims for one in grid.data_vars.values())
+            ]
+        )
+    return datasets.loaded_if_small(datasets.in_time_order(grid, source.label))
+
+
+def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequence[str]) -> xr.Dataset:
+    roles = find_roles(datasets.attributes_by_name(data), source, variables)
+    data = with_declared_units(data, None if isinstance(source.units, str) else source.units, label)
+    grid = _with_positions(data, roles, source, label)
+    for role in ("time", "member"):
+        grid = _with_axis(grid, role, roles.get(role), label)
+    space = spatial_dims(grid)
+    grid = grid.squeeze(
+        [dim for dim in grid.dims if grid.sizes[dim] == 1 and dim not in ("time", "member", *space)],
+        drop=True,
+    )
+    for role in ("elev", "mask"):
+        name = roles.get(role)
+        if name in grid.variables and set(space) <= set(grid[name].dims):
+            field = datasets.computable(
+                grid[name].isel({dim: 0 for dim in grid[name].dims if dim not in space}, drop=True)
+            )
+            field = elevation_in_metres(field) if role == "elev" else field
+            grid = grid.drop_vars(
+                [role, *([] if name in grid.data_vars and grid[name].ndim > len(space) else [name])],
+                errors="ignore",
+            ).assign({role: field.variable})
+    grid = grid.drop_vars([name for name, coord in grid.coords.items() if not coord.dims and name != "crs"])
+    for name in grid.data_vars if source.missing else ():
+        grid[name] = datasets.computable(grid[name]).where(lambda values: ~values.isin(source.missing))
+    for variable in grid.variables.values():
+        variable.encoding = {}
+        variable.attrs = {
+            key: value for key, value in variable.attrs.items() if key not in ("bounds", "grid_mapping")
+        }
+    grid = grid.transpose("member", "time", ..., *space, missing_dims="ignore")
+    return with_declared_units(grid, source.units, label)
+
+
+def _with_positions(data: xr.Dataset, roles: dict[str, str], source: Source, label: str) -> xr.Dataset:
+    """Name the spatial dimensions, and attach `lat`, `lon` and any projection."""
+    crs = find_crs(data, source)
+    held = {
+        role: data[name]
+        for role, name in roles.items()
+        if role in ("lat", "lon", "x", "y") and name in data.variables
+    }
+    if "lat" in held and "lon" in held:
+        lat, lon = (
+            held[role]
+            .isel({roles.get("time", ""): 0}, missing_dims="ignore", drop=True)
+            .variable.to_base_variable()
+            for role in ("lat", "lon")
+        )
+    elif "x" in held and "y" in held and crs is not None:
+        plain_degrees = crs.is_geographic and not crs.is_derived
+        lat, lon = (
+            (held["y"].variable, held["x"].variable)
+            if plain_degrees
+            else to_geographic(held["x"], held["y"], crs, label)
+        )
+    else:
+        raise missing_role("lon" if "lat" in held else "lat", data.variables, source, label)
+    if lat.ndim == 2:
+        order = lat.dims[::-1] if lat.dims == (roles.get("x"), roles.get("y")) else lat.dims
+        lat, lon = _separated(lat.transpose(*order), lon.transpose(*order))
+    if not lat.dims and not lon.dims:
+        data, lat, lon = (
+            data.assign({name: one.expand_dims("point") for name, one in data.data_vars.items() if one.dims}),
+            lat.set_dims("point"),
+            lon.set_dims("point"),
+        )
+    names = ("y", "x") if lat.ndim == 2 else ("point",) if lat.dims == lon.dims else ("lat", "lon")
+    old = lat.dims if names != ("lat", "lon") else (*lat.dims, *lon.dims)
+    if len(old) != len(names):
+        raise InputError(
+            f"{label}: latitude {lat.dims} and longitude {lon.dims} make no grid. Set names.lat and names.lon."
+        )
+    if lat.chunks is None and np.nanmax(np.abs(lat.values)) > 90.001:
+        raise InputError(
+            f"{label}: its latitudes reach {np.nanmax(np.abs(lat.values)):g}. If they are swapped with the longitudes, "
+            "set names.lat and names.lon; if they are projected, set names.x, names.y and crs."
+        )
+    coords = {
+        name: xr.Variable(
+            tuple(names[old.index(dim)] for dim in one.dims), one.data, POSITION_ATTRS[name]
+        ).astype(float)
+        for name, one in (("lat", lat), ("lon", lon))
+    }
+    if names != ("lat", "lon"):
+        coords |= {
+            new: xr.Variable(new, data[dim].values, data[dim].attrs)
+            for dim, new in zip(old, names, strict=True)
+            if dim in data.variables
+        }
+    if names == ("point",) and roles.get("station") in data.variables and data[roles["station"]].dims == old:
+        coords["point"] = xr.Variable("point", datasets.as_text(data[roles["station"]].values))
+    if names == ("y", "x") and crs is not None:
+        coords["crs"] = xr.Variable(
+            (), np.int32(0), {key: np.asarray(value).tolist() for key, value in crs.to_cf().items()}
+        )
+    data = data.drop_vars([roles.get("lat"), roles.get("lon"), *old, *coords], errors="ignore")
+    return (
+        data.rename_dims({dim: new for dim, new in zip(old, names, strict=True) if dim != new}).assign_coords(
+            coords
+        )
+        if set(old) <= set(data.dims)
+        else data.assign_coords(coords)
+    )
+
+
+def _separated(lat: xr.Variable, lon: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    """One-dimensional axes, if the grid is regular after all."""
+    for first, second in (lat.dims, lat.dims[::-1]):
+        axes = lat.isel({second: 0}).load(), lon.isel({first: 0}).load()
+        edge = {first: [0, -1], second: [0, -1]}
+        if all(
+            bool((abs(field.isel(part) - axis.isel(part, missing_dims="ignore")) < 1e-7).all())
+            for part in (edge, {})
+            for field, axis in zip((lat, lon), axes, strict=True)
+        ):
+            return axes
+    return lat, lon
+
+
+def _with_axis(grid: xr.Dataset, role: str, name: str | None, label: str) -> xr.Dataset:
+    if (
+        name is None
+        or (name in grid.variables and grid[name].ndim > 1)
+        or name not in (*grid.variables, *grid.dims)
+    ):
+        return grid
+    axis = grid[name].variable.to_base_variable()
+    values = datasets.decode_time(axis, label) if role == "time" else np.arange(1, axis.size + 1)
+    grid = grid.drop_vars([name, role, *axis.dims], errors="ignore")
+    if not axis.dims:
+        fields = {
+            key: one.expand_dims(role)
+            for key, one in grid.data_vars.items()
+            if "lat" in one.coords and one.dims and role == "time"
+        }
+        return grid.assign(fields).assign_coords({role: np.atleast_1d(values)}) if fields else grid
+    return (
+        grid.rename_dims({axis.dims[0]: role}) if axis.dims[0] in grid.dims and axis.dims[0] != role else grid
+    ).assign_coords({role: values})
+
+
+def _join(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
+    first = parts[0]
+    for part, file in zip(parts, files, strict=True):
+        same = all(
+            part[name].shape == first[name].shape
+            and np.allclose(part[name], first[name], atol=1e-4, equal_nan=True)
+            for name in ("lat", "lon")
+        )
+        if not same or datasets.calendar_of(part) not in (
+            None,
+            datasets.calendar_of(first) or datasets.calendar_of(part),
+        ):
+            raise InputError(
+                f"{redacted(file)} has another grid or calendar than {redacted(files[0])}. Give files that agree."
+            )
+    fields = {}
+    for name in dict.fromkeys(name for part in parts for name in part.data_vars):
+        pieces = [
+            part[name].drop_vars(set(part[name].coords) - {"time", "member"})
+            for part in parts
+            if name in part
+        ]
+        if "time" in pieces[0].dims:
+            pieces = [datasets.in_units_of(piece.chunk({"time": 32}), pieces[0]) for piece in pieces]
+            joined = xr.concat(pieces, "time", join="outer").to_dataset(name=name)
+            pieces = [datasets.in_time_order(joined, f"{redacted(files[0])} and the other files")[name]]
+        fields[name] = pieces[0]
+    return (
+        xr.merge(
+            [one.rename(name) for name, one in fields.items()], join="outer", combine_attrs="drop_conflicts"
+        )
+        .drop_attrs(deep=False)
+        .assign_coords(first.drop_dims(["time", "member"], errors="ignore").coords)
+    )

@@ -1,0 +1,107 @@
+"""Recognising what a column or variable is from its name and CF attributes."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gpep_dask.errors import InputError, suggestion
+from gpep_dask.inputs.source import Source
+
+_ALIASES = {
+    "lat": "lat latitude lats xlat navlat latitud latdd stationlat stationlatitude breite",
+    "lon": "lon longitude long lng lons xlong navlon longitud londd stationlon stationlongitude",
+    "elev": "elev elevation altitude alt elevm elevationm altitud stationelev stationelevation dem hgt orog "
+    "orography topo topography height z",
+    "station": "station stationid stnid staid siteid id stationcode stationnumber stationno gaugeid ghcndid "
+    "code site stn gauge location stationname name",
+    "time": "time date dates datetime timestamp validtime obsdate timeutc fecha datum",
+    "member": "member ensemblemember realization realisation number ensemble ens members",
+    "mask": "mask landmask",
+    "x": "x easting xc rlon projectionxcoordinate westeast",
+    "y": "y northing yc rlat projectionycoordinate southnorth",
+    "variable": "variable element parameter var",
+    "value": "value datavalue val",
+    "year": "year yyyy yr",
+    "month": "month mo mon",
+    "day": "day dd dy",
+    "hour": "hour hh hr",
+    "minute": "minute",
+}
+_STANDARD_NAMES = {
+    "latitude": "lat", "longitude": "lon", "time": "time", "realization": "member",
+    "surface_altitude": "elev", "altitude": "elev", "height_above_mean_sea_level": "elev",
+    "projection_x_coordinate": "x", "grid_longitude": "x", "projection_y_coordinate": "y", "grid_latitude": "y",
+}  # fmt: skip
+_KNOWN = {alias for aliases in _ALIASES.values() for alias in aliases.split()}
+
+
+def plain(name: Any) -> str:
+    """A name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+def is_role(name: str, source: Source) -> bool:
+    """Whether a header cell names a coordinate."""
+    return plain(name) in _KNOWN or plain(name) in map(plain, source.names.values())
+
+
+def match(wanted: str, names: Iterable[Any]) -> str | None:
+    """The name that is `wanted`: exactly, or else the only one that differs in case and punctuation alone."""
+    names = [str(name) for name in names]
+    close = [name for name in names if plain(name) == plain(wanted)]
+    return wanted if wanted in names else close[0] if len(close) == 1 else None
+
+
+def require(wanted: str, names: Iterable[Any], label: str) -> str:
+    """As `match`, but it must be there."""
+    names = list(names)
+    found = match(wanted, names)
+    if found is None:
+        raise InputError(
+            f"{label} has no {wanted!r}. {suggestion(wanted, names)} (In a case file, set `from`.)"
+        )
+    return found
+
+
+def find_roles(
+    held: Mapping[Any, Mapping[Any, Any]], source: Source, spare: Iterable[str] = ()
+) -> dict[str, str]:
+    """The name that plays each role, among names with their attributes. Names in `spare` are data."""
+    roles = {}
+    for role, name in source.names.items():
+        if role not in _ALIASES:
+            raise InputError(f"names.{role} for {source.label} is unknown. {suggestion(role, _ALIASES)}")
+        if found := match(name, held):
+            roles[role] = found
+    spared = {plain(name) for name in spare} - {"value", "elev"}
+    free = {str(name): attrs for name, attrs in held.items() if plain(name) not in spared}
+    for role, aliases in _ALIASES.items():
+        marked = [name for name, attrs in free.items() if _declared_role(attrs) == role]
+        named = [
+            name
+            for alias in aliases.split()
+            for name in free
+            if plain(name) == alias and _declared_role(free[name]) in (role, None)
+        ]
+        candidates = [name for name in named if name in marked] + marked + named
+        unused = [name for name in candidates if name not in roles.values()]
+        if role not in roles and unused:
+            roles[role] = unused[0]
+    return roles
+
+
+def missing_role(role: str, held: Iterable[Any], source: Source, label: str) -> InputError:
+    """The error for a coordinate that could not be found."""
+    asked = f" (names.{role} = {source.names[role]!r} is not there)" if role in source.names else ""
+    crs = ", or crs for projected x and y" if role in ("lat", "lon") else ""
+    return InputError(
+        f"{label} has no recognisable {role}{asked}; it holds: {', '.join(map(str, list(held)[:30]))}. "
+        f'Set names.{role} = "..."{crs}.'
+    )
+
+
+def _declared_role(attrs: Mapping[Any, Any]) -> str | None:
+    if attrs.get("cf_role") == "timeseries_id":
+        return "station"
+    by_units = {"degreesnorth": "lat", "degreenorth": "lat", "degreeseast": "lon", "degreeeast": "lon"}
+    return _STANDARD_NAMES.get(str(attrs.get("standard_name"))) or by_units.get(plain(attrs.get("units")))

@@ -1,0 +1,131 @@
+"""Stations in NetCDF and Zarr: CF's time series layouts, and files of one station."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpep_dask.inputs import datasets
+from gpep_dask.inputs.dates import NORMALS_YEAR
+from gpep_dask.inputs.files import stem
+from gpep_dask.inputs.names import find_roles, match, missing_role
+from gpep_dask.inputs.projection import find_crs, to_geographic
+from gpep_dask.inputs.source import Source
+from gpep_dask.inputs.station_tables import Reports
+
+
+def read_station_file(
+    data: xr.Dataset, source: Source, label: str, wanted: Sequence[str] | None
+) -> xr.Dataset | Reports:
+    """A dataset that stays on disk where it is ``(time, station)`` already, and rows otherwise."""
+    roles = find_roles(datasets.attributes_by_name(data), source, wanted or ())
+    fields = {
+        role: data[name].variable.to_base_variable()
+        for role, name in roles.items()
+        if role in ("station", "time", "lat", "lon", "elev") and name in data.variables
+    }
+    if "lat" not in fields and {"x", "y"} <= set(roles) and (crs := find_crs(data, source)) is not None:
+        fields["lat"], fields["lon"] = to_geographic(data[roles["x"]], data[roles["y"]], crs, label)
+    for role, name in find_roles(
+        {key: {} for key, value in data.attrs.items() if np.isscalar(value)}, source
+    ).items():
+        if role in ("lat", "lon", "elev") and role not in fields and not isinstance(data.attrs[name], str):
+            fields[role] = xr.Variable((), float(data.attrs[name]))
+    if "time" in fields:
+        fields["time"] = xr.Variable(
+            fields["time"].dims, datasets.decode_time(fields["time"], label).reshape(fields["time"].shape)
+        )
+    elif data.sizes.get(roles.get("month", "")) == 12:
+        months = np.datetime64(f"{NORMALS_YEAR}-01") + np.argsort(np.argsort(data[roles["month"]].values))
+        fields["time"] = xr.Variable(roles["month"], months.astype("datetime64[s]"))
+    if "station" in fields:
+        fields["station"] = xr.Variable(
+            fields["station"].dims,
+            datasets.as_text(fields["station"].values).reshape(fields["station"].shape),
+        )
+    used = [roles[role] for role in fields if role in roles]
+    offered = [
+        str(name)
+        for name, one in data.variables.items()
+        if name not in used and name not in data.dims and one.dtype.kind in "fiub"
+    ]
+    chosen = offered if wanted is None else [found for name in wanted if (found := match(name, offered))]
+    values = {name: data[name].variable for name in chosen}
+    place, clock = (fields[role].dims if role in fields else None for role in ("lat", "time"))
+    if place is not None and (len(place) > 1 or fields.get("lon", fields["lat"]).dims != place):
+        raise missing_role("list of stations (it is a grid), or lat", data.variables, source, label)
+    ragged = any(
+        {"sample_dimension", "instance_dimension"} & set(one.attrs) for one in data.variables.values()
+    )
+    if (
+        place
+        and "lon" in fields
+        and data.sizes[place[0]] > 1
+        and not ragged
+        and (clock is None or (len(clock) == 1 and clock != place))
+    ):
+        return _orthogonal(fields, values, offered)
+    return _as_rows(data, fields, values, label, offered)
+
+
+def _orthogonal(
+    fields: dict[str, xr.Variable], values: dict[str, xr.Variable], offered: list[str]
+) -> xr.Dataset:
+    place = fields["lat"].dims
+    renamed = {place[0]: "station"} | ({fields["time"].dims[0]: "time"} if "time" in fields else {})
+    coords = {
+        role: (role if role in ("station", "time") else "station", one.values, one.attrs)
+        for role, one in fields.items()
+        if role == "time" or one.dims == place
+    }
+    coords.setdefault("station", ("station", datasets.as_text(np.arange(fields["lat"].size)), {}))
+    arrays = {}
+    for name, one in values.items():
+        one = one.squeeze([dim for dim in one.dims if dim not in renamed and one.sizes[dim] == 1])
+        if place[0] in one.dims and set(one.dims) <= set(renamed):
+            one.dims, one.encoding = tuple(renamed[dim] for dim in one.dims), {}
+            arrays[name] = one.transpose(..., "station")
+    return xr.Dataset(arrays, coords, {"others": offered})
+
+
+def _as_rows(
+    data: xr.Dataset,
+    fields: dict[str, xr.Variable],
+    values: dict[str, xr.Variable],
+    label: str,
+    offered: list[str],
+) -> Reports:
+    """Spread what describes a station over its observations."""
+    columns = {
+        name: one.squeeze()
+        if one.size == 1
+        else one.squeeze([dim for dim in one.dims if one.sizes[dim] == 1])
+        for name, one in (fields | values).items()
+    }
+    for name, one in data.variables.items():
+        if "sample_dimension" in one.attrs:
+            owner = {
+                one.dims[0]: xr.Variable(
+                    one.attrs["sample_dimension"], np.repeat(np.arange(one.size), one.values.astype(int))
+                )
+            }
+        elif "instance_dimension" in one.attrs:
+            owner = {one.attrs["instance_dimension"]: one.astype(int)}
+        else:
+            continue
+        columns = {
+            key: column.isel(owner, missing_dims="ignore") for key, column in columns.items() if key != name
+        }
+    sizes = {dim: size for role in fields for dim, size in columns[role].sizes.items()}
+    rows = pd.DataFrame(
+        {
+            name: one.set_dims(sizes).values.ravel()
+            for name, one in columns.items()
+            if set(one.dims) <= set(sizes)
+        }
+    )
+    if "station" not in rows and ("lat" not in rows or not columns["lat"].dims):
+        rows["station"] = stem(label)
+    units = {name: str(one.attrs["units"]) for name, one in columns.items() if "units" in one.attrs}
+    return Reports(rows.dropna(subset=["time"]) if "time" in rows else rows, label, units, offered)
