@@ -16,11 +16,11 @@ def digest(data: xr.Dataset | xr.DataArray) -> str:
     data = data.to_dataset(name="values") if isinstance(data, xr.DataArray) else data
     total = hashlib.blake2b(digest_size=12)
     for name in sorted(map(str, data.variables)):
-        variable = data[name].variable
+        variable = data[name].variable.to_base_variable()
         total.update(f"{name}{variable.shape}".encode())
         if name == "time":
             total.update(seconds(np.atleast_1d(variable.values)).tobytes())
-        elif variable.dtype.kind in "fiub" and variable.ndim:
+        elif variable.dtype.kind in "fiub" and variable.ndim and variable.size:
             dim = "time" if "time" in variable.dims else variable.dims[0]
             rows = np.arange(0, variable.sizes[dim], 1 + variable.size // _MOST_VALUES)
             for part in np.array_split(
