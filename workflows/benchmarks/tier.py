@@ -26,8 +26,8 @@ def write_case(folder: Path, side: int, stations: int, kind: str) -> Path:
     relief = sum(
         size**1.7 * ndimage.gaussian_filter(random.normal(size=(side, side)), size) for size in (2, 8, 30)
     )
-    elev = np.abs(relief) / relief.std() * 900
-    elev[np.linspace(0, 1, side) < 0.1 + 0.02 * np.sin(np.arange(side) / 20)[:, None]] = np.nan
+    inland = np.linspace(-0.1, 0.9, side) + 0.02 * np.sin(np.arange(side) / 20)[:, None]
+    elev = np.where(inland > 0, np.abs(relief) / relief.std() * 900 * np.minimum(5 * inland, 1), np.nan)
     lat, lon = 40 + np.arange(side) / 111, -120 + np.arange(side) / 80
     xr.Dataset({"elev": (("lat", "lon"), elev)}, {"lat": lat, "lon": lon}).to_netcdf(folder / "dem.nc")
     rows, columns = random.choice(np.argwhere(np.isfinite(elev)), stations, replace=False).T

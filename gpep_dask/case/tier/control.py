@@ -69,6 +69,8 @@ def read_entries(path: Path, known: Collection[str]) -> dict[str, tuple[str, int
         if name in entries and entries[name][0] != rest[0]:
             warn(f"{path}: {name} is set on lines {entries[name][1]} and {number}; the later counts.")
         entries[name] = rest[0], number
+    if not entries:
+        raise InputError(f"{path} sets nothing. It needs a header, then lines of `name, value, comment`.")
     return entries
 
 

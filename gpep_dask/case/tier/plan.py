@@ -100,9 +100,8 @@ def _sites(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
     terrain = _stored_terrain(problem, stored)
     sites = problem.defaults(terrain).assign(problem.sites(terrain))
     places = {f"station_{name}": problem.stations[name].variable for name in ("lat", "lon")}
-    return {
-        "diagnostics": sites.assign_coords(places, station=problem.stations["station"].values.astype(object))
-    }
+    ids = problem.stations["station"].values.astype(object)
+    return {"diagnostics": sites.assign_coords({"station": ids, **places})}
 
 
 def _first_pass(problem: Problem, stored: StoredGroups, window: Window) -> Groups:

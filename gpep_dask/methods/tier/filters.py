@@ -1,7 +1,15 @@
-"""Window operations on the last two axes. A cell's result does not depend on where the array starts."""
+"""Gap filling and window operations. A window's result does not depend on where the array starts."""
 
 import numpy as np
 from scipy import ndimage
+
+
+def fill_nearest(field: np.ndarray) -> np.ndarray:
+    """Missing cells take the nearest known value; without any they stay missing."""
+    missing = np.isnan(field)
+    if missing.all() or not missing.any():
+        return field
+    return field[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
 
 
 def _separable(field: np.ndarray, taps: np.ndarray, mode: str) -> np.ndarray:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import ndimage
 
 from gpep_dask.errors import InputError
+from gpep_dask.methods.tier.filters import fill_nearest
 from gpep_dask.methods.tier.settings import Tier
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, distance_km, unit_vectors, wrap_longitude
@@ -17,6 +18,7 @@ LAND, SKIPPED, OCEAN = 1, 0, -1
 _KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "degree": 111.19493}
 _LOW_SHORE_M = 150.0
 _LOW_SHORE_SHARE = 0.1
+_SHORE_WINDOW = 5
 
 
 @dataclass(frozen=True)
@@ -104,4 +106,9 @@ def _open_water(elev: np.ndarray) -> np.ndarray:
     length = np.bincount(shores, minlength=count + 1)
     low_length = np.bincount(shores[elev.ravel() <= _LOW_SHORE_M], minlength=count + 1)
     at_border = np.isin(np.arange(count + 1), np.concatenate([gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]]))
-    return (at_border & (low_length >= _LOW_SHORE_SHARE * length))[gaps] & (gaps > 0)
+    water = (at_border & (low_length >= _LOW_SHORE_SHARE * length))[gaps] & (gaps > 0)
+    if not water.any():
+        return water
+    # Around a region cut out of a DEM, the sea and the land beyond its mountains are one gap.
+    lowest_nearby = ndimage.minimum_filter(np.nan_to_num(elev, nan=np.inf), _SHORE_WINDOW)
+    return water & (fill_nearest(np.where(gaps > 0, np.nan, lowest_nearby)) <= _LOW_SHORE_M)

@@ -9,18 +9,11 @@ from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import QhullError
 
+from gpep_dask.methods.tier.filters import fill_nearest
 from gpep_dask.methods.tier.geometry import LAND, OCEAN
 from gpep_dask.methods.tier.settings import Tier
 
 LOWER, UPPER = 1, 2
-
-
-def fill_nearest(field: np.ndarray) -> np.ndarray:
-    """Missing cells take the nearest known value; without any they stay missing."""
-    missing = np.isnan(field)
-    if missing.all() or not missing.any():
-        return field
-    return field[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
 
 
 class Corrected:

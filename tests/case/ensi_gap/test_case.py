@@ -52,8 +52,9 @@ def test_a_store_extended_in_tiles_equals_the_python_function(case):
     assert {"prcp", "prcp_shape", "prcp_rate", "prcp_median", "idi"} < set(store.data_vars)
     for name in expected.data_vars:
         np.testing.assert_array_equal(store[name], expected[name], err_msg=name)
-    shower = store.to_dataset().sel(lat=59.75, lon=10.7, method="nearest").isel(time=0)
-    assert shower["prcp"] > 3 > 10 * store["diagnostics/prcp_background"].sel(shower.coords)
+    shower = {"time": "2020-07-01 12:00", "lat": 59.75, "lon": 10.7}
+    assert store["prcp"].sel(shower, method="nearest") > 3
+    assert store["diagnostics/prcp_background"].sel(shower, method="nearest") < 0.3
     with pytest.raises(InputError, match="radar"):
         run(case, *common, "radar.error_factor=2")
 

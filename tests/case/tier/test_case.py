@@ -104,3 +104,21 @@ def test_validation_withholds_stations_and_shows_the_gain_from_terrain(case):
 def test_the_template_runs_on_the_demo_inputs(case):
     shutil.copy(METHOD.template, case)
     assert "stations: 150" in "\n".join(METHOD.plan(load_case(case)).summary)
+
+
+def test_the_store_improves_a_regression_as_its_predictor(case):
+    """Another year at fewer stations, with the climatology of all of them."""
+    run(case, 'normals.by="month"')
+    normal = gpep_dask.open_grid(case.parent / "tier.zarr", ["prcp"])["prcp"]
+    year = gpep_dask.open_stations(case.parent / "stations.csv", ["prcp"]).isel(time=[0, 6])
+    year = (1.3 * year).assign_coords(time=pd.to_datetime(["2005-01-01", "2005-07-01"]))
+    seen, unseen = year.isel(station=slice(40)), year.isel(station=slice(40, None))
+    target = unseen.drop_dims("time").reset_coords("elev").rename(station="point")
+    errors = [
+        abs(
+            gpep_dask.regress(seen, target, {"prcp": {}}, predictors=given)["prcp"].values
+            - unseen["prcp"].values
+        ).mean()
+        for given in (None, {"normal": normal})
+    ]
+    assert errors[1] < 0.8 * errors[0]

@@ -75,6 +75,7 @@ def test_paths_may_start_at_the_working_directory(folder, monkeypatch):
     ("name", "old", "new", "message"),
     [
         ("model.txt", "nMaxNear", "nMaxNaer", r"model.txt, line 2.*Did you mean 'nMaxNear'"),
+        ("model.txt", "\n", " ", "sets nothing"),
         ("model.txt", "40.5", "far", r"model.txt, line 3.*max_dist"),
         ("model.txt", "40.5", "40,5", "decimal comma"),
         ("control.txt", ", tmax,", ", wind,", "variableEstimated is 'wind'"),

@@ -50,6 +50,13 @@ def test_a_gap_at_the_border_is_ocean_if_its_shore_is_low(lowered, settings, mas
     )
 
 
+def test_beyond_the_mountains_of_a_cut_out_region_is_no_ocean():
+    grid = ridge() - 650
+    found = terrain(grid.where((grid["lon"] > 10.1) & (grid["lon"] < 11.2) & (grid["lat"] < 40.9)))
+    assert (found["mask"][:, :2] == -1).all() and (found["mask"][:, 20:] == 0).all()
+    assert found["smooth_elev"][10, 19] > 1600
+
+
 def test_a_void_is_no_ocean_and_digs_no_pit():
     holed = ridge()
     holed["elev"][10, 12] = np.nan
