@@ -24,6 +24,10 @@ class StoredGroups(Protocol):
         """A group without dask: cheap to pickle, and a task that indexes it reads only that part."""
         ...
 
+    def identity(self) -> str:
+        """Changes with the store's settings, inputs or dates, but not with further members."""
+        ...
+
 
 @dataclass(frozen=True)
 class Axis:

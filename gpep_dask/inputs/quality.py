@@ -39,8 +39,9 @@ def _report(faulty: xr.DataArray, stations: xr.Dataset | xr.DataArray, message: 
     return bool(count)
 
 
-def without_crossed_extremes(stations: xr.Dataset, label: str) -> xr.Dataset:
-    """Where a minimum temperature is above the maximum, both count as missing."""
+def without_crossed_extremes(stations: xr.Dataset, label: str, *, keep: bool = False) -> xr.Dataset:
+    """Where a minimum temperature is above the maximum, both count as missing, unless `keep`."""
+    policy = "They are kept." if keep else "Both count as missing."
     for low in map(str, stations.data_vars):
         partners = {
             plain(low).replace(a, b) for a, b in zip(_MINIMUM, _MAXIMUM, strict=True) if a in plain(low)
@@ -48,8 +49,9 @@ def without_crossed_extremes(stations: xr.Dataset, label: str) -> xr.Dataset:
         for high in (str(name) for name in stations.data_vars if plain(name) in partners):
             lows, highs = (computable(stations[name]) for name in (low, high))
             crossed = (lows > highs) & (highs > -99) & (lows.attrs.get("units") == highs.attrs.get("units"))
-            if _report(
-                crossed, stations, f"{label}: reports with {low} above {high}: {{}}. Both count as missing."
+            if (
+                _report(crossed, stations, f"{label}: reports with {low} above {high}: {{}}. {policy}")
+                and not keep
             ):
                 stations = stations.assign({low: lows.where(~crossed), high: highs.where(~crossed)})
     return stations

@@ -56,3 +56,5 @@ class StationSource(Source):
 
     folder: Location | None = None
     """Folder with one file per station listed in `path`."""
+    keep_crossed: bool = False
+    """Keep reports whose minimum temperature is above their maximum, instead of dropping both."""

@@ -1,7 +1,7 @@
 """The sixteen deterministic metrics of Tang et al. (2024)."""
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 METRICS = (
     "CC", "ME", "RB", "MAE", "ARB", "RMSE", "NSE", "KGE_G2009", "KGE_K2012", "KGE_P2018", "KGE_T2021",
@@ -35,6 +35,11 @@ def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return _mean(a * b) / np.sqrt(_mean(a * a) * _mean(b * b))
 
 
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ties share their average rank."""
+    return pd.DataFrame(values.reshape(-1, values.shape[-1])).rank(axis=1).to_numpy().reshape(values.shape)
+
+
 def _efficiency(*departures: np.ndarray) -> np.ndarray:
     return 1 - np.sqrt(sum(departure**2 for departure in departures))
 
@@ -49,7 +54,7 @@ def _continuous(observed: np.ndarray, estimated: np.ndarray) -> dict[str, np.nda
     spread = np.sqrt(_mean((observed - mean[..., None]) ** 2))
     spread_ratio = np.sqrt(_mean((estimated - _mean(estimated)[..., None]) ** 2)) / spread
     pearson = correlation(observed, estimated)
-    spearman = correlation(*(rankdata(a, axis=-1, nan_policy="omit") for a in (observed, estimated)))
+    spearman = correlation(*(_ranks(a) for a in (observed, estimated)))
     curves_apart = np.nansum(np.abs(_duration_curve(estimated) - _duration_curve(observed)), axis=-1) / 2
     return {
         "CC": pearson,

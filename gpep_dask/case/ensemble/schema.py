@@ -63,6 +63,23 @@ class Members(Settings):
     """Further outputs as formulas of the members, such as ``tmin = "tmean - trange / 2"``."""
 
 
+class NetcdfFiles(Settings):
+    """Files in another tool's layout, written from the complete store."""
+
+    layout: Literal["gpep", "gmet"]
+    """Whose names, variables and dimension order."""
+    path: Location
+    """GPEP: the parent folder. GMET: the regression file."""
+    name: str = "case"
+    """GPEP: the case name that starts each file name."""
+    dates: str = ""
+    """GPEP: what follows it, such as `_19700101-19700131`."""
+    members: Location | None = None
+    """GMET: the start of each member's path."""
+    member_steps: tuple[PositiveInt, PositiveInt] | None = None
+    """GMET: the first step of the member files, from 1, and how many they hold; default: all."""
+
+
 class EnsembleCase(Case):
     """Stations to a gridded fit and ensemble members."""
 
@@ -88,6 +105,9 @@ class EnsembleCase(Case):
     """The members."""
     validation: Validation = Validation()
     """How `validate` withholds stations."""
+
+    netcdf: NetcdfFiles | None = None
+    """Also write GPEP's or GMET's own files."""
 
     @field_validator("variables", mode="before")
     @classmethod

@@ -23,6 +23,8 @@ from gpep_dask.numerics.expression import Expression
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
 from gpep_dask.numerics.lazy import blank, shared
 
+MEMBER_ATTRS = {"standard_name": "realization", "long_name": "ensemble member"}
+
 
 def ensemble(
     fit: xr.Dataset,
@@ -84,7 +86,7 @@ def ensemble(
     )
     arguments = [numbers, tile_plans(fit, layout, shared(structures)), shared(parameters)]
     result = xr.map_blocks(draw_members, fields, arguments, {"drawing": drawing}, template)
-    result["member"].attrs = {"standard_name": "realization", "long_name": "ensemble member"}
+    result["member"].attrs = dict(MEMBER_ATTRS)
     return result.assign_coords(fit[needed[0]].coords)
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from gpep_dask.errors import InputError
 from gpep_dask.numerics.ancestry import find_ancestry
 from gpep_dask.numerics.autoregression import plan_bridge
+from gpep_dask.numerics.cells import spatial_coords
 from gpep_dask.numerics.hashing import hashed, key_of
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
 from gpep_dask.numerics.lazy import BOX, blank, box, shared, unbox
@@ -108,7 +110,11 @@ def member_block(cells: int, steps: int) -> int:
 
 def labels(dim: str, values: np.ndarray, block: int) -> xr.DataArray:
     """A chunked coordinate, which gives ``map_blocks`` one more dimension to split along."""
-    return xr.DataArray(da.zeros(len(values), chunks=block, dtype=bool), {dim: values}, dim)
+    return xr.DataArray(
+        da.zeros(len(values), chunks=block, dtype=bool, name=f"{dim}-{tokenize(values, block)}"),
+        {dim: values},
+        dim,
+    )
 
 
 def random_fields(
@@ -152,11 +158,7 @@ def random_fields(
     if not length > 0 or not -1 <= lag1 <= 1:
         raise InputError(f"length must be positive and lag1 from -1 to 1, not {length} and {lag1}.")
     dims, chosen, times = spatial_dims(target), chunks or {}, np.atleast_1d(np.asarray(time))
-    coords = {
-        key: coord.variable
-        for key, coord in target.coords.items()
-        if set(coord.dims) <= set(dims) and key not in ("time", "member")
-    }
+    coords = spatial_coords(target)
     tiles = spatial_chunks(target, TILE, chosen)
     space = {dim: da.core.normalize_chunks(tiles[dim], (target.sizes[dim],))[0] for dim in dims}
     steps = labels("time", times, chosen.get("time", TIME_BLOCK))

@@ -106,7 +106,7 @@ def slope_predictors(terrain: xr.Dataset | None, smoothing: float, names: list[s
             "with one. Use a DEM as the target, give stations and target a column of that name, or leave it out."
         )
     slopes = terrain_slopes(terrain["elev"], smoothing)
-    return {name: Gridded(name, slopes[name], Interpolation(), clamp=True) for name in names}
+    return {name: Gridded(name, slopes[name], Interpolation(), from_terrain=True) for name in names}
 
 
 def _learners(estimator: Estimator, seed: int) -> tuple[Learner | None, Learner | None]:

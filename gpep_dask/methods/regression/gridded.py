@@ -1,11 +1,11 @@
 """Gridded products as predictors, read only where and when a block needs them."""
 
-import uuid
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from gpep_dask.errors import InputError
 from gpep_dask.methods.regression.settings import Interpolation
@@ -22,7 +22,7 @@ class Gridded:
     """A static field, a monthly climatology or a time series of fields."""
 
     def __init__(
-        self, name: str, source: xr.DataArray, settings: Interpolation, *, clamp: bool = False
+        self, name: str, source: xr.DataArray, settings: Interpolation, *, from_terrain: bool = False
     ) -> None:
         space = spatial_dims(source)
         if "member" in source.dims:
@@ -34,11 +34,10 @@ class Gridded:
                 f"The predictor {name!r} has the dimensions {dict(source.sizes)}. Beyond space it may have "
                 "a time or 12 months only: select one level first."
             )
-        self.source, self.settings, self._clamp = source.transpose(*space, ...), settings, clamp
-        self._token = uuid.uuid4().hex
+        self.source, self.settings, self.from_terrain = source.transpose(*space, ...), settings, from_terrain
 
     def __dask_tokenize__(self) -> str:
-        return self._token
+        return tokenize(self.source, self.settings.model_dump(), self.from_terrain)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_locator"}
@@ -65,12 +64,19 @@ class Gridded:
     def stencil(self, lat: np.ndarray, lon: np.ndarray) -> Stencil:
         """Where points lie in the source."""
         return self._locator.stencil(
-            lat, lon, linear=self.settings.interpolation == "linear", clamp=self._clamp
+            lat, lon, linear=self.settings.interpolation == "linear", clamp=self.from_terrain
         )
 
     def covers(self, times: np.ndarray) -> np.ndarray:
         """Which times have a value."""
         return np.ones(len(times), bool) if self.static else np.isfinite(self._bracket(times)[2])
+
+    def used_for(self, times: np.ndarray) -> xr.DataArray:
+        """The part of the source that some times read."""
+        if self.static or self._months is not None:
+            return self.source
+        before, after, _ = self._bracket(times)
+        return self.source.isel(time=slice(before.min(), after.max() + 1))
 
     def at(self, lat: np.ndarray, lon: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Values as ``(point, time)``, or ``(point,)`` if static; NaN outside the source."""

@@ -13,6 +13,7 @@ from gpep_dask.methods.regression.attributes import field_attributes
 from gpep_dask.methods.regression.blocks import POSITION, Recipe
 from gpep_dask.methods.regression.gridded import Gridded
 from gpep_dask.methods.regression.settings import Correlation
+from gpep_dask.numerics.cells import spatial_coords
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.lazy import blank, in_one_task, shared, unbox
 
@@ -120,14 +121,7 @@ class Problem:
             {"recipe": self.recipe},
             template.assign_coords(time=stations["time"].variable, **indexes),
         )
-        dims = set(spatial_dims(target))
-        fit = fit.assign_coords(
-            {
-                name: coord.variable
-                for name, coord in target.coords.items()
-                if set(coord.dims) <= dims and name not in ("time", "member")
-            }
-        )
+        fit = fit.assign_coords(spatial_coords(target))
         if "crs" in fit.coords:
             for field in fit.data_vars.values():
                 field.attrs["grid_mapping"] = "crs"

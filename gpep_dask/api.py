@@ -1,0 +1,138 @@
+"""Running a case, and writing any lazy dataset."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+import xarray as xr
+
+from gpep_dask.case.load import load_case, public_keys
+from gpep_dask.case.registry import PACKAGES, find_method
+from gpep_dask.case.schema import Case
+from gpep_dask.errors import GpepDaskError
+from gpep_dask.execution.executors import ClusterExecutor, Executor, LocalExecutor
+from gpep_dask.execution.job import Job, Stage
+from gpep_dask.execution.progress import Progress
+from gpep_dask.execution.runner import run_stages
+from gpep_dask.locations import redacted
+from gpep_dask.outputs.settings import Storage
+from gpep_dask.outputs.store.folder import Folder
+from gpep_dask.outputs.store.writer import open_for_job
+
+
+def run(
+    case: str | os.PathLike | Mapping[str, Any] | Case, client: Any = None, *, overwrite: bool = False
+) -> xr.Dataset:
+    """Run a case, or resume or extend its store, and return the product, opened lazily.
+
+    Parameters
+    ----------
+    case
+        A native, GPEP, GMET or TIER file, or a mapping of native keys.
+    client
+        A dask client. Default: the current one; else the case's `cluster` if it sets one; else threads.
+    overwrite
+        Replace the store. Nothing but a store of this package is ever removed.
+    """
+    loaded = load_case(case)
+    client = client or _current_client()
+    own_cluster = client is None and bool(loaded.cluster.model_fields_set)
+    run_case(loaded, None if own_cluster else _executor(client), Progress(), overwrite=overwrite)
+    return Folder(loaded.output, loaded.storage_options).open("")
+
+
+def write(
+    dataset: xr.Dataset | xr.DataArray,
+    store: str | os.PathLike,
+    client: Any = None,
+    *,
+    overwrite: bool = False,
+    storage: Storage | Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Write a lazy dataset to Zarr, one dask chunk at a time, and return it opened from there.
+
+    Calling it again with the same computation resumes; a store made by another is refused.
+
+    Parameters
+    ----------
+    dataset, store
+        What to write, and a path or URL.
+    client, overwrite
+        As for `run`.
+    storage
+        A `Storage`, or its keys.
+    storage_options
+        For fsspec.
+    """
+    data = dataset.to_dataset() if isinstance(dataset, xr.DataArray) else dataset
+    tokens = {str(name): dask.base.tokenize(variable) for name, variable in data.variables.items()}
+    job = Job([Stage("data", lambda *_: {"": data})], {}, lambda _: tokens)
+    folder = Folder(str(store), storage_options)
+    with (
+        _storage_faults(folder),
+        open_for_job(folder, job, Storage.parse(storage or {}, "storage"), {}, overwrite=overwrite) as writer,
+    ):
+        run_stages(job, writer, _executor(client or _current_client()), Progress())
+    return folder.open("")
+
+
+def run_case(
+    case: Case, executor: Executor | None, progress: Progress, *, overwrite: bool = False, files: bool = True
+) -> list[str]:
+    """Plan and run a case; without an executor, on the case's cluster. Returns the other files written."""
+    from gpep_dask.execution.clusters import is_batch, open_cluster
+
+    folder, cluster = Folder(case.output, case.storage_options), case.cluster.resolved()
+    with ExitStack() as stack:
+        # Local workers start while the inputs are read. Jobs are queued only once there is work.
+        if executor is None and not is_batch(cluster):
+            executor = stack.enter_context(open_cluster(cluster, progress, [PACKAGES[case.method]]))
+        job = find_method(case.method).plan(case)
+        stack.enter_context(_storage_faults(folder))
+        writer = stack.enter_context(
+            open_for_job(folder, job, case.store, public_keys(case), overwrite=overwrite)
+        )
+        if writer.was_complete:
+            progress.say("The store is already complete.")
+        else:
+            with ExitStack() as jobs:
+                run_stages(
+                    job, writer, executor or jobs.enter_context(open_cluster(cluster, progress)), progress
+                )
+        return list(job.write_files(folder)) if files and job.write_files else []
+
+
+def store_validation(case: Case, scores: xr.Dataset) -> None:
+    """Keep scores in the group `validation` of the case's store, which need not have been run yet."""
+    folder, job = Folder(case.output, case.storage_options), find_method(case.method).plan(case)
+    storage = case.store.model_copy(update={"redo": []})
+    with _storage_faults(folder), open_for_job(folder, job, storage, public_keys(case)) as writer:
+        writer.put_group("validation", scores)
+
+
+@contextmanager
+def _storage_faults(folder: Folder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise GpepDaskError(
+            redacted(
+                f"Reading or writing failed for {folder.label} : {error}. Finished blocks are kept: fix the cause and run again."
+            )
+        ) from error
+
+
+def _current_client() -> Any:
+    import distributed
+
+    try:
+        return distributed.get_client()
+    except ValueError:
+        return None
+
+
+def _executor(client: Any) -> Executor:
+    return LocalExecutor() if client is None else ClusterExecutor(client)

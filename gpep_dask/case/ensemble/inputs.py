@@ -1,0 +1,174 @@
+"""Reading and checking what an ensemble case names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.ensemble.schema import EnsembleCase, Predictor
+from gpep_dask.errors import InputError, examples, warn
+from gpep_dask.inputs import quality
+from gpep_dask.inputs.grids import read_grid
+from gpep_dask.inputs.names import require
+from gpep_dask.inputs.stations import read_stations
+from gpep_dask.inputs.times import describe_times, period_slice, shown
+from gpep_dask.inputs.variables import derive, needed_names
+from gpep_dask.methods.ensemble.api import check_derived
+from gpep_dask.methods.regression.blocks import POSITION
+from gpep_dask.methods.regression.checks import has_elevation, pose
+from gpep_dask.methods.regression.problem import Problem
+from gpep_dask.methods.regression.settings import Interpolation, Variable
+from gpep_dask.numerics.slopes import SLOPES
+
+_BUILT_IN = (*POSITION, "elev", *SLOPES)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A case's data, checked."""
+
+    problem: Problem
+    target: xr.Dataset
+    period: slice
+    """Positions in the station record."""
+    raw: xr.Dataset
+    """The station variables as the files have them."""
+    summary: list[str]
+
+    @property
+    def times(self) -> xr.DataArray:
+        """The dates to compute."""
+        return self.problem.stations["time"][self.period]
+
+
+def read_inputs(case: EnsembleCase) -> Inputs:
+    """Read everything, reporting what had to be repaired."""
+    label = case.stations.label
+    origins = {name: variable.expression or name for name, variable in case.variables.items()}
+    named = [
+        key
+        for variable in case.variables.values()
+        for key in variable.predictors or ()
+        if key not in _BUILT_IN
+    ]
+    columns = {key: case.predictors.get(key, Predictor()) for key in [*case.predictors, *named]}
+    columns = {key: one for key, one in columns.items() if one.path is None}
+    at_stations = {key: one.stations or key for key, one in columns.items()}
+    raw = read_stations(
+        case.stations,
+        needed_names(origins.values()),
+        [name for name in at_stations.values() if name not in _BUILT_IN[:3]],
+    )
+    period = period_slice(raw, case.time.start, case.time.end, label)
+    target = read_grid(case.target, [one.target or key for key, one in columns.items()])
+    target = target.drop_dims(["time", "member"], errors="ignore")
+    target = target.assign(
+        {
+            key: target[one.target or key].variable.to_base_variable()
+            for key, one in columns.items()
+            if key not in POSITION
+        }
+    )
+    quality.check_distances(raw, target, label)
+
+    checked = quality.with_elevations(
+        quality.without_crossed_extremes(raw, label, keep=case.stations.keep_crossed), target, label
+    )
+    stations = checked.coords.to_dataset()
+    for name, variable in case.variables.items():
+        values = derive(checked, origins[name], label, variable.kind, variable.units)
+        stations[name] = quality.without_impossible(values, name, variable.kind, label)
+    for key, name in at_stations.items():
+        if key not in POSITION:
+            stations = stations.drop_vars(key, errors="ignore").assign(
+                {key: checked[require(name, checked.variables, label)].variable}
+            )
+    summary = quality.describe_stations(stations.isel(time=period), origins, label)
+    summary.append(quality.describe_grid(target, "target", case.target.label))
+
+    problem = _pose(case, stations, target)
+    summary += _check_predictors(case, problem, stations["time"].values[period])
+    drawn = [name for name, variable in case.variables.items() if variable.drawn]
+    check_derived(case.ensemble.derived, drawn)
+    if case.ensemble.members and not drawn:
+        raise InputError("No variable is drawn, so there can be no members. Set ensemble.members = 0.")
+    return Inputs(problem, target, period, raw, summary)
+
+
+def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Problem:
+    gridded = {
+        key: (
+            _read_predictor(key, one),
+            Interpolation(**one.model_dump(include=set(Interpolation.model_fields))),
+        )
+        for key, one in case.predictors.items()
+        if one.path is not None
+    }
+    heights = has_elevation(stations, target)
+    if not heights and any(variable.predictors is None for variable in case.variables.values()):
+        warn(
+            f"{case.stations.label} and {case.target.label} do not both have an elevation, so it is no predictor. If they do, set names.elev."
+        )
+    default = [*POSITION, *["elev"] * heights, *(SLOPES if case.terrain.slopes else ()), *case.predictors]
+    variables = {
+        name: Variable(
+            **one.model_dump(include=set(Variable.model_fields))
+            | {"predictors": default if one.predictors is None else one.predictors}
+        )
+        for name, one in case.variables.items()
+    }
+    return pose(
+        stations,
+        target,
+        variables,
+        case.estimator,
+        gridded,
+        case.correlation,
+        case.seed,
+        case.terrain.smoothing,
+    )
+
+
+def _read_predictor(key: str, source: Predictor) -> xr.DataArray:
+    text = source.expression or key
+    grid = read_grid(source, needed_names([text]))
+    # Arithmetic would put a large file under dask; a plain name is read straight from it, window by window.
+    return grid[text] if text in grid else derive(grid, text, source.label)
+
+
+def _check_predictors(case: EnsembleCase, problem: Problem, times: np.ndarray) -> list[str]:
+    stations, label = problem.stations, case.stations.label
+    lat, lon = stations["lat"].values, stations["lon"].values
+    lines = []
+    for key in problem.columns:
+        quality.report_silent(stations, np.isnan(stations[key].values), key, label)
+    for key, source in problem.gridded.items():
+        if key not in case.predictors:
+            continue
+        where = case.predictors[key].label
+        if source.static:
+            quality.report_silent(stations, np.isnan(source.at(lat, lon, times)), key, label)
+            continue
+        outside, uncovered = (
+            np.diff(source.stencil(lat, lon).weights.indptr) == 0,
+            times[~source.covers(times)],
+        )
+        if outside.all() or uncovered.size == times.size:
+            lacking = "any station" if outside.all() else describe_times(times)
+            raise InputError(
+                f"The predictor {key!r} in {where} does not cover {lacking}. Give files that do, or leave it out."
+            )
+        if outside.any():
+            warn(
+                f"{outside.sum()} station(s) lie outside {where} ({examples(stations['station'].values[outside])}); fits that use them go without {key}."
+            )
+        if uncovered.size:
+            warn(
+                f"{where} does not cover {uncovered.size} step(s) ({examples(map(shown, uncovered))}); those go without {key}."
+            )
+        lines.append(quality.describe_grid(source.source.to_dataset(name=key), "predictor", where))
+    used = (
+        f"  {name}: {', '.join(variable.predictors or ['none'])}"
+        for name, variable in problem.recipe.variables.items()
+    )
+    return [*lines, f"estimator: {case.estimator.name}, with the predictors", *used]

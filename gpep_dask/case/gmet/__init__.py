@@ -1,0 +1,1 @@
+"""GMET's configurations in, and its NetCDF files out."""

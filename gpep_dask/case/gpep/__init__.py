@@ -1,0 +1,1 @@
+"""GPEP's case files in, and its NetCDF files out."""

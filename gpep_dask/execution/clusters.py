@@ -1,0 +1,97 @@
+"""Starting, announcing and closing the cluster that a run asks for."""
+
+import logging
+import os
+import socket
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+
+from gpep_dask.errors import ClusterError
+from gpep_dask.execution import batch
+from gpep_dask.execution.executors import ClusterExecutor
+from gpep_dask.execution.progress import Progress
+from gpep_dask.execution.settings import Cluster
+
+_CONFIG = {
+    # A task is charged with every worker that expires under it.
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.limit": "1h",  # compiling holds the GIL
+    "distributed.scheduler.worker-ttl": "30 minutes",
+}
+
+
+@contextmanager
+def open_cluster(
+    settings: Cluster, progress: Progress, preload: Sequence[str] = ()
+) -> Iterator[ClusterExecutor]:
+    """An executor on the resolved `settings`. Local workers start in the background, importing `preload`."""
+    with ExitStack() as stack:
+        stack.enter_context(
+            dask.config.set(
+                _CONFIG | {"distributed.worker.profile.enabled": bool(settings.performance_report)}
+            )
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+            cluster = _start(settings, stack, preload)
+        try:
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        except OSError as error:
+            raise ClusterError(
+                f"Cannot reach the scheduler at {settings.profile}: {error}. Check that it is running."
+            ) from None
+        for line in _dashboard_lines(client, settings):
+            progress.say(line)
+        if settings.performance_report:
+            stack.enter_context(client.as_current())
+            stack.enter_context(distributed.performance_report(settings.performance_report))
+        diagnose = (lambda: batch.diagnosis(cluster, settings)) if is_batch(settings) else str
+        yield ClusterExecutor(client, settings.workers or settings.cores, settings.wait, diagnose)
+
+
+def is_batch(settings: Cluster) -> bool:
+    """Whether the workers are jobs in a queue."""
+    return settings.system is not None and "://" not in settings.profile
+
+
+def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
+    if "://" in settings.profile:
+        return settings.profile
+    if is_batch(settings):
+        return stack.enter_context(batch.batch_cluster(settings))
+    workers = settings.workers or CPU_COUNT
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=settings.dashboard,
+        worker_dashboard_address="127.0.0.1:0",
+        memory_limit=distributed.system.MEMORY_LIMIT // workers,
+        silence_logs=logging.CRITICAL,
+        env=dict.fromkeys(batch.THREAD_VARIABLES, "1"),
+        preload=list(preload),
+    )
+    stack.enter_context(cluster).scale(workers)
+    return cluster
+
+
+def _dashboard_lines(client: Any, settings: Cluster) -> list[str]:
+    lines = [f"Dashboard: {client.dashboard_link}"]
+    port = client.scheduler_info().get("services", {}).get("dashboard")
+    if is_batch(settings) and port:
+        lines = [
+            f"Dashboard: http://{settings.dashboard.rpartition(':')[0] or socket.gethostname()}:{port}/status",
+            f"  from your own machine: ssh -N -L {port}:127.0.0.1:{port} {socket.gethostname()}",
+        ]
+        if settings.jupyterhub and "JUPYTERHUB_SERVICE_PREFIX" in os.environ:
+            lines.append(
+                "  in JupyterHub: " + settings.jupyterhub.format_map({"USER": "", **os.environ, "port": port})
+            )
+    return lines

@@ -1,0 +1,115 @@
+"""Running batches of write tasks, on a dask cluster or on dask's local schedulers."""
+
+import queue
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask
+from dask.highlevelgraph import HighLevelGraph
+from threadpoolctl import threadpool_limits
+
+from gpep_dask.errors import ClusterError
+
+_SMALLEST_BATCH = 500
+_BLOCKS_PER_THREAD = 16
+_RETRIES = 2  # rides out passing storage faults
+
+Record = Callable[[Any], None]
+"""Called with a finished block's meaning, and now and then with None."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A graph, and what each of its output keys stands for."""
+
+    graph: HighLevelGraph
+    meanings: Mapping[Any, Any]
+
+
+class Executor(Protocol):
+    """Computes batches and reports each finished block."""
+
+    batch_size: int
+
+    def run(self, batches: Iterator[Batch], record: Record) -> None:
+        """Return when all are done; raise a task's error after recording what did finish."""
+        ...
+
+
+class LocalExecutor:
+    """The scheduler in dask's configuration: threads by default."""
+
+    batch_size = _SMALLEST_BATCH
+
+    def run(self, batches: Iterator[Batch], record: Record) -> None:
+        """One batch after another."""
+        get = dask.base.get_scheduler() or dask.threaded.get
+        for batch in batches:
+
+            def finished(key: Any, *_: Any, meanings: Mapping[Any, Any] = batch.meanings) -> None:
+                record(meanings.get(key))
+
+            with threadpool_limits(1):
+                get(batch.graph, list(batch.meanings), callbacks=[(None, None, None, finished, None)])
+
+
+class ClusterExecutor:
+    """A distributed client. The next batch is queued before the last one drains."""
+
+    def __init__(
+        self, client: Any, expected_workers: int = 0, wait: float = 1800, diagnose: Callable[[], str] = str
+    ) -> None:
+        self._client, self._wait, self._diagnose = client, wait, diagnose
+        threads = max(sum(client.nthreads().values()), expected_workers)
+        self.batch_size = max(_SMALLEST_BATCH, _BLOCKS_PER_THREAD * threads)
+
+    def run(self, batches: Iterator[Batch], record: Record) -> None:
+        """At most two batches are on the scheduler at a time."""
+        running: dict[Any, Any] = {}
+        finished: queue.SimpleQueue = queue.SimpleQueue()
+        last_sign_of_life = time.monotonic()
+        try:
+            while True:
+                if len(running) < self.batch_size // 2 and (batch := next(batches, None)):
+                    self._submit(batch, running, finished)
+                    continue
+                if not running:
+                    return
+                try:
+                    future = finished.get(timeout=1)
+                except queue.Empty:
+                    record(None)
+                    last_sign_of_life = self._check_workers(last_sign_of_life)
+                    continue
+                if future.status != "finished":
+                    future.result()
+                record(running.pop(future))
+                last_sign_of_life = time.monotonic()
+        finally:
+            for future, meaning in running.items():
+                if future.status == "finished":
+                    record(meaning)
+                future.release()
+
+    def _submit(self, batch: Batch, running: dict[Any, Any], finished: queue.SimpleQueue) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Sending large graph"
+            )  # a table's rows have no path to be read from
+            futures = self._client.get(batch.graph, list(batch.meanings), sync=False, retries=_RETRIES)
+        for future, meaning in zip(futures, batch.meanings.values(), strict=True):
+            running[future] = meaning
+            future.add_done_callback(finished.put)
+
+    def _check_workers(self, last_sign_of_life: float) -> float:
+        if self._client.nthreads():
+            return time.monotonic()
+        if time.monotonic() - last_sign_of_life > self._wait:
+            raise ClusterError(
+                f"No worker for {self._wait:g} s. Finished blocks are kept; raise cluster.wait if the queue is "
+                f"just slow.\n{self._diagnose()}"
+            )
+        return last_sign_of_life

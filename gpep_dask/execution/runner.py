@@ -1,0 +1,124 @@
+"""Writes a job's stages to a store, block by block, skipping what is already there."""
+
+import itertools
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from gpep_dask.execution.executors import Batch, Executor
+from gpep_dask.execution.job import Groups, Job, Stage, Window
+from gpep_dask.execution.progress import Progress
+from gpep_dask.outputs.store.arrays import for_writing, write_block
+from gpep_dask.outputs.store.ledger import Blocks
+from gpep_dask.outputs.store.writer import Writer
+
+
+def run_stages(job: Job, writer: Writer, executor: Executor, progress: Progress) -> None:
+    """Finish every stage, in order."""
+    for stage in job.stages:
+        if not writer.finished(stage):
+            _StageRun(stage, writer, executor.batch_size).run(executor, progress)
+    writer.finish()
+
+
+@dataclass
+class _StageRun:
+    stage: Stage
+    writer: Writer
+    batch_size: int
+
+    def run(self, executor: Executor, progress: Progress) -> None:
+        stage, writer = self.stage, self.writer
+        first = None
+        if stage.name not in writer.ledger:
+            first = stage.build(
+                writer.folder, next(self._windows({dim: axis.block for dim, axis in stage.axes.items()}))
+            )
+            writer.lay_out(stage, first)
+        with progress.stage(stage.name, *writer.ledger[stage.name].counts) as advance:
+
+            def record(block: tuple[Blocks, tuple[int, ...]] | None) -> None:
+                if block is not None:
+                    block[0].done[block[1]] = True
+                    advance()
+                writer.save(unless_recent=True)
+
+            try:
+                executor.run(self._batches(first), record)
+            finally:
+                writer.save()
+
+    def _windows(self, blocks: dict[str, int]) -> Iterator[Window]:
+        """Pieces of about a batch each, as long as may be along the first axis."""
+        room, pieces = max(self.batch_size // self.stage.tiles, 1), []
+        for dim, axis in self.stage.axes.items():
+            size = axis.labels.size
+            count = min(room, -(-size // blocks[dim]))
+            room, length = max(room // count, 1), count * blocks[dim]
+            pieces.append([slice(start, min(start + length, size)) for start in range(0, size, length)])
+        for piece in itertools.product(*pieces[::-1]):
+            yield dict(zip(self.stage.axes, piece[::-1], strict=True))
+
+    def _batches(self, first: Groups | None) -> Iterator[Batch]:
+        record = self.writer.ledger[self.stage.name]
+        for window in self._windows(record.axes):
+            waiting = [(blocks, _unfinished(blocks, window)) for blocks in record.blocks]
+            if any(indices for _, indices in waiting):
+                groups = first or self.stage.build(self.writer.folder, window)
+                yield from self._split(groups, window, [pair for pair in waiting if pair[1]])
+            first = None
+
+    def _split(
+        self, groups: Groups, window: Window, waiting: list[tuple[Blocks, list[tuple[int, ...]]]]
+    ) -> Iterator[Batch]:
+        name = f"write {self.stage.name}".replace(" ", "_") + f"-{uuid.uuid4().hex}"
+        tasks, meanings, sources, places = {}, {}, [], {}
+        keep_bits = dict.fromkeys(groups.get("", ()), self.writer.storage.keep_bits)
+        for number, (blocks, indices) in enumerate(waiting):
+            arrays = [_in_blocks(groups, path, blocks) for path in blocks.paths]
+            sources += arrays
+            targets = [(for_writing(self.writer.root, path), keep_bits.get(path)) for path in blocks.paths]
+            origin = [
+                window[dim].start // n if dim in window else 0
+                for dim, n in zip(blocks.dims, blocks.block, strict=True)
+            ]
+            for index in indices:
+                key, local = (
+                    (name, number, *index),
+                    [i - start for i, start in zip(index, origin, strict=True)],
+                )
+                inputs = [TaskRef((array.name, *local)) for array in arrays]
+                tasks[key] = Task(
+                    key, write_block, DataNode(None, targets), DataNode(None, blocks.region(index)), *inputs
+                )
+                meanings[key], places[key] = (blocks, index), index[::-1]
+        graph = HighLevelGraph.from_collections(name, tasks, sources)
+        # Last dimension first: the blocks of one tile, which share most inputs, go in one batch.
+        keys = sorted(tasks, key=places.__getitem__)
+        for part in np.array_split(np.arange(len(keys)), max(len(keys) // self.batch_size, 1)):
+            chosen = [keys[i] for i in part]
+            yield Batch(graph.cull(set(chosen)), {key: meanings[key] for key in chosen})
+
+
+def _unfinished(blocks: Blocks, window: Window) -> list[tuple[int, ...]]:
+    """The blocks that `window` must write. What lacks one of its axes belongs to the first window."""
+    if any(part.start and dim not in blocks.dims for dim, part in window.items()):
+        return []
+    parts = [
+        slice(window[dim].start // n, -(-window[dim].stop // n)) if dim in window else slice(0, None)
+        for dim, n in zip(blocks.dims, blocks.block, strict=True)
+    ]
+    found = np.argwhere(~blocks.done[tuple(parts)]) + np.array([part.start for part in parts], int)
+    return [tuple(index) for index in found.tolist()]
+
+
+def _in_blocks(groups: Groups, path: str, blocks: Blocks) -> Any:
+    """A variable in the store's blocks, which win over the case's if those have changed."""
+    group, _, name = path.rpartition("/")
+    variable = groups[group].variables[name].to_base_variable().transpose(*blocks.dims)
+    return variable.chunk(dict(zip(blocks.dims, blocks.block, strict=True))).data

@@ -1,0 +1,1 @@
+"""NetCDF files from a store."""

@@ -1,0 +1,126 @@
+"""The place that a store lives in, and the small files that it keeps beside the Zarr data."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from gpep_dask.errors import StoreError
+from gpep_dask.locations import filesystem, is_url, redacted
+
+FORMAT_VERSION = 1
+RECORDS = "_run"
+MANIFEST = "manifest.json"
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """zarr warns of consolidated metadata in format 3, and of the records folder."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata|Object at .* is not recognized")
+        yield
+
+
+class Folder:
+    """A local folder or a bucket prefix."""
+
+    def __init__(self, location: str | Path, options: Mapping[str, Any] | None = None) -> None:
+        self.location = str(location).rstrip("/") if is_url(str(location)) else str(Path(location).absolute())
+        self.label = redacted(self.location)
+        # Workers write behind this process's back, so listings must not be cached.
+        self.options = {**(options or {}), "use_listings_cache": False} if is_url(self.location) else None
+        self.system, self.path = filesystem(self.location, self.options)
+
+    def entries(self) -> list[str]:
+        """The names at the top; a lone "." if this is a file."""
+        if not self.system.exists(self.path):
+            return []
+        if not self.system.isdir(self.path):
+            return ["."]
+        inside = (name.rstrip("/") for name in self.system.ls(self.path, detail=False))
+        return [name.rpartition("/")[2] for name in inside if name != self.path]
+
+    def record_path(self, name: str) -> str:
+        """Where a record is kept."""
+        return f"{self.path}/{RECORDS}/{name}"
+
+    def read(self, name: str) -> Any:
+        """A JSON record, or None if it is absent."""
+        try:
+            return json.loads(self.system.cat_file(self.record_path(name)))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError:
+            raise StoreError(
+                f"The record {RECORDS}/{name} of {self.label} is damaged. Restore it, or run with --overwrite."
+            ) from None
+
+    def write(self, name: str, record: Any) -> None:
+        """Replace a JSON record in one step."""
+        content, path = json.dumps(record).encode(), self.record_path(name)
+        if self.options is not None:
+            self.system.pipe_file(path, content)
+            return
+        draft = Path(f"{path}.partial")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content)
+        draft.replace(path)
+
+    def remove(self, relative: str) -> None:
+        """Delete a file or a folder in the store, if it is there."""
+        if self.system.exists(f"{self.path}/{relative}"):
+            self.system.rm(f"{self.path}/{relative}", recursive=True)
+
+    def root(self, mode: Any = "r+", zarr_format: Any = None) -> zarr.Group:
+        """The root group, as it is now and not as last consolidated."""
+        return zarr.open_group(
+            self.location,
+            mode=mode,
+            zarr_format=zarr_format,
+            storage_options=self.options,
+            use_consolidated=False,
+        )
+
+    def consolidate(self) -> None:
+        """Gather all metadata at the root, for readers."""
+        with quiet_zarr():
+            zarr.consolidate_metadata(self.root().store)
+
+    def open(self, group: str, chunks: Mapping[str, int] | None = None) -> xr.Dataset:
+        """A group backed by dask: in `chunks`, and otherwise in the blocks that it was written in."""
+        data = self.open_unchunked(group)
+        blocks: dict[Any, int] = {}
+        for array in data.data_vars.values():
+            blocks |= zip(array.dims, array.encoding.get("blocks", ()), strict=False)
+        return data.chunk(
+            {**blocks, **{dim: size for dim, size in (chunks or {}).items() if dim in data.dims}}
+        )
+
+    def open_unchunked(self, group: str) -> xr.Dataset:
+        """A group that is read only where it is indexed."""
+        options: dict[str, Any] = {"storage_options": self.options} if self.options else {}
+        data = xr.open_dataset(
+            self.location, engine="zarr", group=group or None, cache=False, decode_timedelta=False, **options
+        )
+        for variable in data.variables.values():
+            blocks = variable.attrs.pop("block_shape", ())
+            variable.encoding = {"blocks": blocks} | ({"dtype": "float64"} if variable.dtype == float else {})
+        return data
+
+    def groups(self) -> list[str]:
+        """The root and every group below it."""
+        with quiet_zarr():
+            nodes = zarr.open_group(self.location, mode="r", storage_options=self.options).members(None)
+        return ["", *sorted(name for name, node in nodes if isinstance(node, zarr.Group))]
+
+    def identity(self) -> str:
+        """Changes with the store's settings, inputs or dates, but not with further members."""
+        manifest = self.read(MANIFEST)
+        parts = manifest["settings"], manifest["inputs"], manifest["spans"].get("time")
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,80 @@
+"""What a store was made from, and whether a job may continue it."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from gpep_dask.errors import StoreError
+from gpep_dask.execution.job import Job
+from gpep_dask.inputs.times import shown
+from gpep_dask.numerics.steps import seconds
+from gpep_dask.outputs.settings import Storage
+from gpep_dask.outputs.store.arrays import is_time
+from gpep_dask.outputs.store.folder import FORMAT_VERSION, MANIFEST, RECORDS, Folder
+
+
+def read_manifest(folder: Folder) -> dict[str, Any] | None:
+    """None if the place is free. Anything there but a store of ours, in a known format, is an error."""
+    entries = folder.entries()
+    manifest: dict[str, Any] | None = folder.read(MANIFEST) if RECORDS in entries else None
+    if manifest is None and entries not in ([], [RECORDS]):
+        raise StoreError(
+            f"{folder.label} exists and is not a gpep-dask store, so it is left alone. Choose another path."
+        )
+    if manifest is not None and manifest["format"] > FORMAT_VERSION:
+        raise StoreError(
+            f"{folder.label} has store format {manifest['format']}, from a later release. Upgrade gpep-dask."
+        )
+    return manifest
+
+
+def make_manifest(job: Job, storage: Storage) -> dict[str, Any]:
+    """The manifest of a store that holds exactly this job."""
+    labels = {dim: axis.labels.variable for stage in job.stages for dim, axis in stage.axes.items()}
+    settings = {**job.settings, "store": storage.model_dump(include={"zarr_format", "keep_bits"})}
+    return {
+        "format": FORMAT_VERSION,
+        "settings": json.loads(json.dumps(settings, default=str)),
+        "inputs": dict(job.fingerprint({dim: one.size for dim, one in labels.items()})),
+        "stages": [stage.name for stage in job.stages],
+        "axes": {
+            dim: (seconds(one.values) if is_time(one) else one.values).tolist() for dim, one in labels.items()
+        },
+        "spans": {dim: f"{shown(one.values[0])} to {shown(one.values[-1])}" for dim, one in labels.items()},
+    }
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], job: Job) -> list[str]:
+    """Why `wanted` is neither the stored job nor an extension of it."""
+    found = list(_changed_settings(stored["settings"], wanted["settings"], ""))
+    for dim, labels in stored["axes"].items():
+        if wanted["axes"].get(dim, [])[: len(labels)] != labels:
+            found.append(
+                f"{dim} is {stored['spans'][dim]} in the store, which {wanted['spans'].get(dim, 'none')} does not continue"
+            )
+    if found:
+        return found
+    lengths = {dim: len(labels) for dim, labels in (wanted["axes"] | stored["axes"]).items()}
+    inputs = wanted["inputs"] if stored["axes"] == wanted["axes"] else job.fingerprint(lengths)
+    found += [
+        f"the input {name!r} has changed"
+        for name in {**inputs, **stored["inputs"]}
+        if inputs.get(name) != stored["inputs"].get(name)
+    ]
+    return found + [
+        f"the stage {name!r} is in the store only"
+        for name in stored["stages"]
+        if name not in wanted["stages"]
+    ]
+
+
+def _changed_settings(stored: Any, wanted: Any, key: str) -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for name in {**stored, **wanted}:
+            yield from _changed_settings(stored.get(name), wanted.get(name), f"{key}.{name}".lstrip("."))
+    elif stored != wanted:
+        was, now = (
+            "absent" if value is None else "present" if isinstance(value, dict) else repr(value)
+            for value in (stored, wanted)
+        )
+        yield f"{key} is {was} in the store but {now} now"
