@@ -120,7 +120,7 @@ class _Files:
         columns = {
             str(name): ("stn", one.values)
             for name, one in stations.variables.items()
-            if one.dims == ("station",) and name != "station"
+            if one.dims == ("station",) and name not in ("station", "station_number")
         }
         return {"stnid": ("stn", np.char.encode(stations["station"].values.astype(str))), **columns}
 

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.methods.regression.gridded import Gridded
+from gpep_dask.methods.regression.kriging.model import KrigingModel, parameter_sizes
 from gpep_dask.methods.regression.learners import Learner
 from gpep_dask.methods.regression.local import LocalModel
-from gpep_dask.methods.regression.settings import Ecdf, Estimator, Variable
+from gpep_dask.methods.regression.settings import KRIGING, Ecdf, Estimator, Variable
 from gpep_dask.methods.regression.sites import Estimate, Model, Network, Sites
 from gpep_dask.methods.regression.transforms import NormalScores, Transform, transform_of
 from gpep_dask.numerics.compiled import kernel
@@ -87,12 +88,25 @@ class Block:
     def model(self, name: str) -> Model:
         """A variable's estimator."""
         recipe = self.recipe
+        if recipe.estimator.name == KRIGING:
+            return self.kriging(name)
         return LocalModel(
             recipe.variables[name],
             recipe.estimator,
             lambda sites: self.transform(name, sites),
             recipe.regressor,
             recipe.classifier,
+        )
+
+    def kriging(self, name: str) -> KrigingModel:
+        """A variable's kriging estimator, with whatever parameters are known yet."""
+        variable, prefix = self.recipe.variables[name], f"{name}_kriging_"
+        keys = (key for key in ("noise", *parameter_sizes(variable)) if prefix + key in self.parameters)
+        learnt = {key: np.asarray(self.parameters[prefix + key]) for key in keys}
+        if learnt:
+            learnt["noise"] = learnt["noise"][self.stations["station_number"].values]
+        return KrigingModel(
+            variable, self.recipe.estimator.neighbours, lambda sites: self.transform(name, sites), learnt
         )
 
     def _scores(self, predictor: str, values: np.ndarray) -> np.ndarray:

@@ -79,7 +79,8 @@ def pose(
     recipe = Recipe(checked, chosen, *_learners(chosen, seed), step_length(stations["time"].values), seed)
     settings = Correlation.parse(correlation or {}, "correlation")
     check_matrix(settings, sorted(parents_first(checked), key=list(checked).index))
-    problem = Problem(stations, {key: gridded[key] for key in used if key in gridded}, recipe, settings)
+    numbered = stations.assign_coords(station_number=("station", np.arange(stations.sizes["station"])))
+    problem = Problem(numbered, {key: gridded[key] for key in used if key in gridded}, recipe, settings)
     for key in problem.columns:
         _check_column(key, stations, "stations", {"station"})
         if target is not None:

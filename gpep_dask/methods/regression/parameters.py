@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.methods.regression import structure
+from gpep_dask.methods.regression.blocks import Block, Recipe
+from gpep_dask.methods.regression.kriging.model import parameter_sizes
 from gpep_dask.methods.regression.problem import Problem
-from gpep_dask.methods.regression.settings import Ecdf
+from gpep_dask.methods.regression.settings import KRIGING, Ecdf
 from gpep_dask.methods.regression.transforms import ECDF_SCORES, ecdf_tables
 from gpep_dask.numerics.lazy import in_one_task
 from gpep_dask.numerics.sphere import nearest, unit_vectors
@@ -26,7 +28,7 @@ _READ_BLOCK = 512
 
 
 def estimator_parameters(problem: Problem) -> xr.Dataset:
-    """What the estimator itself needs: the tables of empirical transforms."""
+    """What the estimator itself needs: the tables of empirical transforms, and kriging's tuning."""
     parameters = xr.Dataset()
     for name, variable in problem.recipe.variables.items():
         if variable.transform == "ecdf":
@@ -42,7 +44,30 @@ def estimator_parameters(problem: Problem) -> xr.Dataset:
     for key, source in problem.gridded.items():
         if source.settings.transform == "ecdf":
             parameters.update(_tables(f"predictor_{key}_ecdf", _sample(problem)[f"predictor_{key}"], Ecdf()))
+    if problem.recipe.estimator.name == KRIGING:
+        sample, tables = _sample(problem), parameters.copy()
+        for name in problem.recipe.variables:
+            parameters.update(_kriging(name, problem, sample, tables))
     return _in_full_precision(parameters)
+
+
+def _kriging(name: str, problem: Problem, sample: xr.Dataset, tables: xr.Dataset) -> xr.Dataset:
+    numbers = int(problem.stations["station_number"].max()) + 1
+    sizes = parameter_sizes(problem.recipe.variables[name]) | {"noise": numbers}
+    template = xr.Dataset(
+        {f"{name}_kriging_{key}": (f"{name}_{key}_term", np.zeros(size)) for key, size in sizes.items()}
+    )
+    return in_one_task(tune_kriging, template, name, problem.recipe, sample, tables, numbers)
+
+
+def tune_kriging(
+    name: str, recipe: Recipe, sample: xr.Dataset, tables: xr.Dataset, numbers: int
+) -> dict[str, Any]:
+    """One variable's kriging parameters. Stations outside the sample get the usual noise."""
+    block = Block(recipe, sample, tables)
+    learnt, noise = block.kriging(name).learn(block.network(name)), np.ones(numbers)
+    noise[sample["station_number"].values] = learnt["noise"]
+    return {f"{name}_kriging_{key}": values for key, values in (learnt | {"noise": noise}).items()}
 
 
 def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:

@@ -48,7 +48,7 @@ class Problem:
         return 160 if not learners else 32 if any(learner.local for learner in learners) else 512
 
     def among(self, stations: np.ndarray) -> "Problem":
-        """The same with some of the stations."""
+        """The same with some of the stations, which keep their numbers."""
         return replace(self, stations=self.stations.isel(station=stations))
 
     def reports(self, steps: slice | np.ndarray, time_block: int) -> xr.Dataset:
@@ -62,6 +62,7 @@ class Problem:
         result = xr.Dataset(
             coords={f"station_{name}": self.stations[name].variable.astype(float) for name in POSITION}
         )
+        result.coords["station_number"] = self.stations["station_number"].variable
         for name, variable in self.recipe.variables.items():
             values = part[name].transpose("time", "station")
             result[f"{name}_observed"] = values.copy(

@@ -21,6 +21,7 @@ KRIGING = "kriging"
 
 Coefficient = Annotated[float, Field(ge=-1, le=1)]
 
+_REGRESSION_KEYS = ("classifier", "weights", "min_neighbours", "radius", "ridge")
 _INTERMITTENT = {"transform": "boxcox", "min": 0.0, "occurrence": True}
 _PRESETS: dict[str, dict[str, Any]] = {
     "precipitation": _INTERMITTENT,
@@ -116,7 +117,7 @@ class Variable(Settings):
 class Estimator(Settings):
     """How values and event probabilities are estimated between stations."""
 
-    name: Any = LOCAL_REGRESSION
+    name: Any = KRIGING
     """`kriging`, `local-regression` or a scikit-learn regressor such as `ensemble.RandomForestRegressor`.
     From Python, also any object with `fit` and `predict`."""
     arguments: dict[str, Any] = Field(default_factory=dict)
@@ -164,6 +165,13 @@ class Estimator(Settings):
     def _check(self) -> Self:
         if (self.min_neighbours or 0) > self.neighbours:
             raise ValueError(f"min_neighbours must not exceed neighbours ({self.neighbours})")
+        unused = [
+            key for key in _REGRESSION_KEYS if getattr(self, key) != type(self).model_fields[key].default
+        ]
+        if self.name == KRIGING and unused:
+            raise ValueError(
+                f'{unused[0]} has no effect on kriging; set name = "{LOCAL_REGRESSION}" or leave it out'
+            )
         if self.uncertainty != "leave-one-out" and self.name != LOCAL_REGRESSION:
             raise ValueError(f'uncertainty = "{self.uncertainty}" needs name = "{LOCAL_REGRESSION}"')
         return self

@@ -1,0 +1,1 @@
+"""Local kriging that tunes and calibrates itself on leave-one-out predictions."""

@@ -1,0 +1,131 @@
+"""The covariance's parameters, and their choice by leave-one-out error."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpep_dask.methods.regression.design import Predictors
+from gpep_dask.methods.regression.kriging import kernels
+from gpep_dask.methods.regression.neighbourhoods import Neighbours, Search, collect
+from gpep_dask.methods.regression.sites import Sites
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, nearest
+
+SHAPE_PARAMETERS = ("length_km", "height_m", "nugget")
+"""Then comes the standard deviation of each predictor's slope: static ones first."""
+
+_MOST_TUNING_REPORTS = 30_000
+_PRIOR_STATIONS = 0.03  # the pull towards the first guess, per squared log, in stations' worth of log error
+_SEARCH_STEPS = (1.0, 1.0, 0.5, 0.25)
+
+
+def _taper(distances: np.ndarray, farthest: np.ndarray, full: np.ndarray) -> np.ndarray:
+    """Zero at the farthest station, unless the network ends before it."""
+    ratio = np.square(np.square(np.square(distances / (farthest + 1e-3))))
+    return np.where(full, np.square(1 - np.minimum(ratio, 1)), 1)
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """Kriging of some responses ``(field, station, step)`` from one network."""
+
+    stations: Sites
+    responses: np.ndarray
+    neighbours: int
+
+    def batches(self, targets: Sites, own: np.ndarray | None) -> Iterator[Neighbours]:
+        """The neighbourhoods, which do not depend on the parameters."""
+        search = Search(self.neighbours + 1, self.neighbours + 1, 0.0, _taper)
+        return search.batches(self.stations.positions, np.isfinite(self.responses[0]), targets.positions, own)
+
+    def at(
+        self,
+        targets: Sites,
+        batches: Iterator[Neighbours],
+        parameters: np.ndarray,
+        noise: np.ndarray,
+        errors: np.ndarray,
+    ) -> np.ndarray:
+        """The fields of `kernels.krige`. `noise` multiplies each station's nugget."""
+        length, height, nugget = parameters[:3]
+        places = (
+            np.column_stack([one.positions * (EARTH_RADIUS_KM / length), one.elevation / height])
+            for one in (self.stations, targets)
+        )
+        model = kernels.Model(
+            next(places), next(places), nugget * noise, float(nugget), np.ascontiguousarray(parameters[3:])
+        )
+        predictors = Predictors.between(self.stations, targets)
+        shape = (3 * len(self.responses) + 5, len(targets), self.responses.shape[2])
+        return collect(
+            batches, shape, lambda batch: kernels.krige(batch, predictors, model, self.responses, errors)
+        )
+
+
+def first_guess(stations: Sites) -> np.ndarray:
+    """Parameters that suit most networks, scaled to this one."""
+    apart = nearest(stations.positions, stations.positions, 4)[1][:, 1:]
+    spacing = max(float(np.median(apart)), 0.1) if apart.size else 10.0
+    close = nearest(stations.positions, stations.positions, 30)[0]
+    with np.errstate(invalid="ignore"):
+        differences = [column[close] - column[:, None] for column in stations.static.T]
+        differences += [field[close[:, -1]] - field for field in stations.dynamic]
+    for j in np.flatnonzero(stations.is_longitude):
+        differences[j] = (differences[j] + 180) % 360 - 180
+    spreads = np.array([np.sqrt(np.nansum(one**2) / max(np.isfinite(one).sum(), 1)) for one in differences])
+    return np.array([4 * spacing, 1500, 0.12, *(0.5 / np.where(spreads > 0, spreads, 1))])
+
+
+def tune(kriging: Kriging) -> np.ndarray:
+    """The parameters with the least mean absolute leave-one-out error, drawn towards the first guess."""
+    values, start = kriging.responses[0], first_guess(kriging.stations)
+    reporting = np.flatnonzero(np.isfinite(values).any(axis=1))
+    own = reporting[
+        :: 1 + reporting.size * values.shape[1] // max(_MOST_TUNING_REPORTS, 100 * values.shape[1])
+    ]
+    if reporting.size < 3:
+        return start
+    single = Kriging(kriging.stations, kriging.responses[:1], kriging.neighbours)
+    targets, noise = kriging.stations.take(own), np.ones(len(values))
+    batches = list(single.batches(targets, own))
+
+    def loss(logs: np.ndarray) -> float:
+        estimates = single.at(targets, iter(batches), start * np.exp(logs), noise, values)[kernels.KRIGED]
+        error = np.nansum(np.abs(estimates - values[own]), dtype=float)
+        return float(np.log(error + 1e-9) + _PRIOR_STATIONS * np.sum(logs**2) / own.size)
+
+    return start * np.exp(_pattern_search(loss, start.size))
+
+
+def _pattern_search(loss: Callable[[np.ndarray], float], size: int) -> np.ndarray:
+    """One coordinate at a time. The loss is float32, too rough for gradients by differences."""
+    best = np.zeros(size)
+    least = loss(best)
+    for step in _SEARCH_STEPS:
+        for move in step * np.eye(size):
+            for direction in (move, -move):
+                moved = False
+                while (
+                    np.abs(best + direction).max() <= 4 and (trial := loss(best + direction)) < least - 1e-5
+                ):
+                    best, least, moved = best + direction, trial, True
+                if moved:
+                    break
+    return best
+
+
+def station_noise(errors: np.ndarray, variance: np.ndarray, nugget: float) -> np.ndarray:
+    """Larger nuggets for gauges that keep disagreeing with their neighbours, as by reading at another hour.
+
+    `errors` are standardised. Each counts against the network's at its step, so a wet record is no fault.
+    """
+    known = np.isfinite(errors)
+    squared = np.where(known, errors, 0).astype(float) ** 2
+    expected = known * squared.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    informed = expected.sum(axis=1) > 0
+    if informed.sum() < 10:
+        return np.ones(len(errors))
+    ratio = squared.sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-30)
+    excess = np.clip(ratio / max(np.median(ratio[informed]), 1e-6), 0.3, 10) - 1
+    typical = np.where(known, variance, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(informed, np.maximum(1 + 0.5 * excess * typical / nugget, 0.5), 1)

@@ -1,0 +1,59 @@
+"""Each method's diagnostics, from the groups beside the product."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gpep_dask.inputs.times import shown
+from gpep_dask.outputs.report import figures
+from gpep_dask.outputs.report.verification import station_map
+
+_MOST_MAPS = 12
+_REPEATS_PRODUCT = ("_mu", "_max")
+
+
+def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Figure | pd.DataFrame]]:
+    """Maps of what lies on a grid, scores of the stations, and a table of single numbers."""
+    for group, data in groups.items():
+        data = _with_plain_positions(data)
+        last = data.isel({dim: -1 for dim in ("time", "season") if dim in data.dims})
+        when = "".join(
+            f", {dim} {shown(last[dim].values)}" for dim in ("time", "season") if dim in last.coords
+        )
+        if "lat" in data.coords:
+            space = set(figures.space_of(data))
+            fields = {
+                str(name): one
+                for name, one in last.data_vars.items()
+                if set(one.dims) == space and not str(name).endswith(_REPEATS_PRODUCT)
+            }
+            if fields:
+                yield group + when, figures.maps(dict(list(fields.items())[:_MOST_MAPS]), signed=False)
+        scored = [
+            str(name).removesuffix("_metrics") for name in data.data_vars if str(name).endswith("_metrics")
+        ]
+        if scored:
+            errors = {
+                name: station_map(data[f"{name}_metrics"].sel(metric="MAE"), figures.units_of(data[name]))
+                for name in scored
+            }
+            yield "mean absolute error of each station's estimate from the others", figures.maps(errors)
+        numbers = {
+            name: [float(one), one.attrs.get("units", ""), one.attrs.get("long_name", "")]
+            for name, one in data.data_vars.items()
+            if not one.dims and one.dtype.kind in "fi"
+        }
+        if numbers:
+            yield f"{group}: parameters", pd.DataFrame(numbers, ["value", "units", "meaning"]).T
+
+
+def _with_plain_positions(data: xr.Dataset) -> xr.Dataset:
+    """A group on a grid of its own names its dimensions after itself, as in ``lat_era5``."""
+    plain = {
+        name: str(name).partition("_")[0]
+        for name in (*data.coords, *data.dims)
+        if str(name).startswith(("lat_", "lon_", "y_", "x_", "point_"))
+    }
+    return data.rename(plain) if {"lat", "lon"} <= set(plain.values()) and "lat" not in data.coords else data
