@@ -94,7 +94,7 @@ def draw_map(
             **scale,
         )
     if stations:
-        axes.autoscale(False)
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
         axes.plot(
             (stations[1] - np.nanmean(lon) + 180) % 360 + np.nanmean(lon) - 180,
             stations[0],

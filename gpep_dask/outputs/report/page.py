@@ -26,7 +26,9 @@ Part = tuple[str, Figure | pd.DataFrame]
 def write_report(store: Folder, path: Path) -> Path:
     """Write the page about a complete store."""
     require_complete(store)
-    groups = {group: store.open_unchunked(group) for group in store.groups()}
+    groups = {
+        group: store.open_unchunked(group) for group in store.groups() if not group.startswith("sampler")
+    }
     root, validation = groups.pop(""), groups.pop("validation", None)
     product = root if main_variables(root) else _estimates(groups.get("fit", root))
     case = json.loads(root.attrs["gpep_dask_case"])

@@ -13,6 +13,7 @@ _SCORES /= _SCORES.std()  # so few quantiles would otherwise be too narrow
 _PRIOR_CASES = 2.0
 _BIAS_PENALTY = 10.0
 _COVERAGE = 0.9
+_TUNING_ALLOWANCE = 0.01  # the cases that chose the parameters are covered a little too easily
 
 
 def fit_probability(features: np.ndarray, events: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -78,5 +79,8 @@ def fit_distribution(
     if poe is None and not exponent and count >= 100:
         # Errors have heavier tails than the normal with the least CRPS, whose intervals then cover too little.
         scores = np.abs(observed - coefficients @ location) / np.sqrt(weights @ variance + 1e-12)
-        weights *= np.clip(np.quantile(scores, _COVERAGE) / ndtri((1 + _COVERAGE) / 2), 0.5, 2) ** 2
+        weights *= (
+            np.clip(np.quantile(scores, _COVERAGE + _TUNING_ALLOWANCE) / ndtri((1 + _COVERAGE) / 2), 0.5, 2)
+            ** 2
+        )
     return coefficients, weights

@@ -1,0 +1,43 @@
+"""Moran bases (Hughes and Haran 2013)."""
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+_MOST_DENSE_CELLS = 6000
+_MOST_SPARSE_VECTORS = 1000
+
+
+def adjacency(active: np.ndarray) -> sparse.csr_array:
+    """Which active cells of a grid share a border."""
+    number = np.where(active, np.cumsum(active).reshape(active.shape) - 1, -1)
+    pairs = np.concatenate(
+        [np.stack([one[:-1].ravel(), one[1:].ravel()]) for one in (number, number.T)], axis=1
+    )
+    pairs = pairs[:, (pairs >= 0).all(axis=0)]
+    half = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (int(active.sum()),) * 2)
+    return half + half.T
+
+
+def moran_basis(active: np.ndarray, covariates: np.ndarray, explained: float) -> np.ndarray:
+    """The leading eigenvectors of the adjacency with the covariates projected out. There may be none."""
+    links, spanned = adjacency(active), linalg.orth(covariates)
+    count = links.shape[0]
+
+    def projected(vectors: np.ndarray) -> np.ndarray:
+        return vectors - spanned @ (spanned.T @ vectors)
+
+    if count > _MOST_DENSE_CELLS:
+        # The whole spectrum is out of reach; a full lattice's says how many vectors hold the share.
+        waves = 2 * np.cos(np.linspace(0, np.pi, 200))
+        wanted = _leading(np.sort((waves[:, None] + waves).ravel())[::-1], explained) * count // waves.size**2
+        operator = LinearOperator(links.shape, lambda v: projected(links @ projected(v)), dtype=float)
+        start = np.random.default_rng(0).normal(size=count)
+        return eigsh(operator, min(wanted, _MOST_SPARSE_VECTORS), which="LA", v0=start)[1][:, ::-1]
+    values, vectors = linalg.eigh(projected(projected(links.toarray()).T).astype(np.float32), driver="evd")
+    return vectors[:, ::-1][:, : _leading(values[::-1], explained)].astype(float)
+
+
+def _leading(descending: np.ndarray, explained: float) -> int:
+    total = np.cumsum(descending[descending > 1e-4], dtype=float)
+    return min(int(np.searchsorted(total, explained * total[-1])) + 1, total.size) if total.size else 0

@@ -1,0 +1,31 @@
+"""Split R-hat and effective sample size (Gelman et al. 2013, chapter 11)."""
+
+import numpy as np
+
+_LONGEST_LAG = 16
+
+
+def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both, for each quantity of ``(chain, draw, ...)``. One that never varies has converged."""
+    half = draws.shape[1] // 2
+    chains = draws[:, : 2 * half].reshape(-1, half, *draws.shape[2:])
+    means = chains.mean(axis=1)
+    centred = chains - means[:, None]
+    within = np.einsum("cd...,cd...->...", centred, centred) / (len(chains) * (half - 1))
+    pooled = within * (half - 1) / half + means.var(axis=0, ddof=1)
+    varies = within > 1e-12
+    within, pooled = np.where(varies, within, 1), np.where(varies, pooled, 1)
+
+    def correlation(lag: int) -> np.ndarray:
+        covariance = np.einsum("cd...,cd...->...", centred[:, lag:], centred[:, : half - lag]) / (
+            len(chains) * (half - 1)
+        )
+        return 1 - (within - covariance) / pooled
+
+    # Geyer's rule: sum pairs of lags while they stay positive.
+    total, positive = np.full(within.shape, -1.0), varies
+    for lag in range(0, min(_LONGEST_LAG, half - 1), 2):
+        pair = correlation(lag) + correlation(lag + 1)
+        positive = positive & (pair > 0)
+        total += 2 * pair * positive
+    return np.sqrt(pooled / within), len(chains) * half / np.maximum(total, 1)

@@ -1,0 +1,114 @@
+"""The data and design matrices of one fusion, as plain arrays that a store can hold."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from gpep_dask.errors import InputError
+from gpep_dask.methods.fusion.basis import moran_basis
+from gpep_dask.methods.fusion.settings import Fusion
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.overlap import area_means, overlap, spacing_km
+from gpep_dask.numerics.sphere import unit_vectors
+
+Arrays = dict[str, np.ndarray]
+"""Those of product j end in ``_j``."""
+
+_LEAST_OVERLAP = 0.25  # of the best-covered cell's
+
+
+def shared_grid(target: xr.Dataset, products: Mapping[str, xr.Dataset], settings: Fusion) -> xr.Dataset:
+    """The target in square blocks. No product could inform a basis on smaller ones."""
+    dims = spatial_dims(target)
+    finest = min(spacing_km(product) for product in products.values())
+    side = max(int(finest / spacing_km(target) + 0.05), 1)
+    while np.prod([-(-target.sizes[dim] // side) for dim in dims]) > settings.max_cells:
+        side += 1
+    side = min(side, max(min(target.sizes[dim] for dim in dims) // 2, 1))
+    heights = (
+        target["elev"].variable
+        if "elev" in target
+        else xr.Variable(dims, np.zeros([target.sizes[dim] for dim in dims]))
+    )
+    heights = heights.where(target["mask"].variable > 0) if "mask" in target else heights
+    blocks = dict.fromkeys(dims, side)
+    if dims == ("lat", "lon"):
+        coords = {
+            dim: xr.Variable(dim, np.unwrap(target[dim].values, period=360)).coarsen(
+                {dim: side}, "mean", "pad"
+            )
+            for dim in dims
+        }
+    else:
+        x, y, z = (
+            xr.Variable(dims, one).coarsen(blocks, "mean", "pad")
+            for one in np.moveaxis(unit_vectors(*positions(target)), -1, 0)
+        )
+        coords = {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
+    return xr.Dataset({"elev": heights.coarsen(blocks, "mean", "pad")}, coords)
+
+
+def build_model(shared: xr.Dataset, products: Mapping[str, xr.Dataset], settings: Fusion) -> Arrays:
+    """From products with `values` on a common time axis and, optionally, `elev`."""
+    active = np.isfinite(shared["elev"].values)
+    heights = shared["elev"].values[active].astype(float)
+    if not heights.size:
+        raise InputError("Every cell of the target is masked or lacks an elevation. Check its mask.")
+    anchored = products[str(settings.anchor)]["values"].values
+    if not np.isfinite(anchored).any():
+        raise InputError(
+            f"The anchor {settings.anchor!r} has no value over the target in this period. Choose another."
+        )
+    centre, scale = 0.0 if settings.censor else np.nanmean(anchored), np.nanstd(anchored) or 1.0
+    relief = np.array([heights.mean(), heights.std()])
+    covariates = covariates_of(heights, relief)
+    basis = moran_basis(active, covariates, settings.explained)
+    model = {
+        "active": active,
+        "basis": basis,
+        "relief": relief,
+        "units": np.array([centre, scale]),
+        "covariates": covariates,
+    }
+    for j, (name, product) in enumerate(products.items()):
+        values = product["values"].values.reshape(product.sizes["time"], -1).T
+        shares = overlap(product, shared)[:, np.flatnonzero(active)]
+        covered = shares.sum(axis=1) * np.isfinite(values).any(axis=1)
+        used = covered > _LEAST_OVERLAP * covered.max()
+        if not used.any():
+            raise InputError(
+                f"The product {name!r} has no value over the target in this period. Leave it out."
+            )
+        design = area_means(shares[np.flatnonzero(used)], np.column_stack([covariates, basis]))
+        own = design[:, : covariates.shape[1]]
+        if "elev" in product and own.shape[1] > 1:
+            stated = covariates_of(product["elev"].values.ravel()[used], relief)[:, 1]
+            own[:, 1] = np.where(np.isnan(stated), own[:, 1], stated)
+        cells = used.reshape(product["values"].shape[1:])
+        same = (
+            cells.shape == active.shape
+            and (cells == active).all()
+            and np.allclose(own, covariates, atol=1e-4)
+        )
+        trends = np.zeros((len(own), 0)) if name == settings.anchor else linalg.orth(own)
+        model |= {
+            f"cells_{j}": cells,
+            f"values_{j}": (values[used] - centre) / scale,
+            f"design_{j}": design,
+            f"discrepancy_basis_{j}": np.column_stack(
+                [trends, basis if same else moran_basis(cells, own, settings.explained)]
+            ),
+            f"trends_{j}": np.array([trends.shape[1]]),
+        }
+    return {
+        key: array.astype(np.float32) if array.dtype.kind == "f" else array for key, array in model.items()
+    }
+
+
+def covariates_of(heights: np.ndarray, relief: np.ndarray) -> np.ndarray:
+    """An intercept and, unless the target is flat, standardised elevation."""
+    ones = np.ones((heights.size, 1))
+    return np.column_stack([ones, (heights - relief[0]) / relief[1]]) if relief[1] > 1e-3 else ones

@@ -1,0 +1,99 @@
+"""How much of each cell of one grid lies in each cell of another."""
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.ndimage import map_coordinates
+
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.sampling import Locator
+from gpep_dask.numerics.sphere import distance_km, unit_vectors, wrap_longitude
+
+Grid = xr.Dataset | xr.DataArray
+
+
+def overlap(destination: Grid, source: Grid) -> sparse.csr_array:
+    """The share of each destination cell's area on the sphere that each source cell covers.
+
+    Exact between regular grids; otherwise counted on a lattice of points in each destination cell.
+    A destination that is a point takes the cell that it lies in.
+    """
+    if spatial_dims(destination) == spatial_dims(source) == ("lat", "lon"):
+        rows, columns = (
+            _axis_overlap(destination[name].values, source[name].values, name) for name in ("lat", "lon")
+        )
+        return sparse.csr_array(sparse.kron(rows, columns))
+    lat, lon = _lattice(
+        destination, int(np.clip(np.ceil(4 * spacing_km(destination) / spacing_km(source)), 4, 40))
+    )
+    stencil = Locator(source).stencil(lat.ravel(), lon.ravel(), linear=False)
+    shape = [source.sizes[dim] for dim in spatial_dims(source)]
+    window = np.ravel_multi_index(tuple(np.mgrid[tuple(stencil.window.values())]), shape).ravel()
+    found = stencil.weights.tocoo()
+    entries = found.data / lat.shape[1], (found.row // lat.shape[1], window[found.col])
+    return sparse.csr_array(entries, (len(lat), int(np.prod(shape))))
+
+
+def area_means(shares: sparse.csr_array, values: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Of ``(source cell, ...)``, over the cells with a value; NaN where those cover no more than `least`."""
+    known = np.isfinite(values)
+    covered = shares @ known.astype(float)
+    return np.where(
+        covered > least, shares @ np.where(known, values, 0) / np.maximum(covered, 1e-300), np.nan
+    )
+
+
+def spacing_km(grid: Grid) -> float:
+    """The typical distance between neighbouring cells; 1 for points and single cells."""
+    dims = spatial_dims(grid)
+    middle = grid.isel(
+        {dim: slice(max(grid.sizes[dim] // 2 - 1, 0), grid.sizes[dim] // 2 + 1) for dim in dims}
+    )
+    corners = unit_vectors(*positions(middle))
+    steps = [
+        distance_km(corners.take(0, axis), corners.take(1, axis)).mean()
+        for axis in (0, 1)
+        if len(dims) == 2 and corners.shape[axis] > 1
+    ]
+    return float(np.exp(np.mean(np.log(steps)))) if steps else 1.0
+
+
+def _edges(centres: np.ndarray, fallback: float) -> np.ndarray:
+    if centres.size == 1:
+        return centres[0] + fallback * np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _axis_overlap(destination: np.ndarray, source: np.ndarray, name: str) -> sparse.csr_array:
+    if name == "lon":
+        destination, source = np.unwrap(destination, period=360), np.unwrap(source, period=360)
+        source = source + wrap_longitude(source.mean(), destination.mean()) - source.mean()
+    # An axis of one cell says nothing of its width: it is taken to span the other axis.
+    a, b = (
+        _edges(destination, np.ptp(source) + 1e-3),
+        _edges(source, 2 * np.abs(destination - source[0]).max() + 1e-3),
+    )
+    if name == "lat":
+        a, b = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (a, b))
+    (low, high), (start, end) = (np.sort([edges[:-1], edges[1:]], axis=0) for edges in (a, b))
+    turns = (-360, 0, 360) if name == "lon" else (0,)
+    lengths = sum(
+        np.maximum(np.minimum(high[:, None], end + turn) - np.maximum(low[:, None], start + turn), 0)
+        for turn in turns
+    )
+    shares = lengths / (high - low)[:, None]
+    return sparse.csr_array(np.where(shares > 1e-6, shares, 0))
+
+
+def _lattice(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Latitudes and longitudes ``(cell, point)`` spread evenly over each cell."""
+    lat, lon = positions(grid)
+    if lat.ndim == 1:
+        return lat[:, None], lon[:, None]
+    padded = np.pad(unit_vectors(lat, lon), ((1, 1), (1, 1), (0, 0)), "reflect", reflect_type="odd")
+    offsets = (np.indices((side, side)).reshape(2, 1, -1) + 0.5) / side + 0.5
+    places = np.indices(lat.shape).reshape(2, -1, 1) + offsets
+    x, y, z = (map_coordinates(padded[..., axis], places, order=1) for axis in range(3))
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
