@@ -1,16 +1,20 @@
 """How much of each cell of one grid lies in each cell of another."""
 
+import dask
 import numpy as np
 import xarray as xr
 from scipy import sparse
 from scipy.ndimage import map_coordinates
 
-from gpep_dask.numerics.cells import positions
+from gpep_dask.errors import InputError
+from gpep_dask.numerics.cells import positions, spatial_coords
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sampling import Locator
 from gpep_dask.numerics.sphere import distance_km, unit_vectors, wrap_longitude
 
 Grid = xr.Dataset | xr.DataArray
+
+_VALUES_PER_BLOCK = 10_000_000
 
 
 def overlap(destination: Grid, source: Grid) -> sparse.csr_array:
@@ -97,3 +101,36 @@ def _lattice(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
     places = np.indices(lat.shape).reshape(2, -1, 1) + offsets
     x, y, z = (map_coordinates(padded[..., axis], places, order=1) for axis in range(3))
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def same_cells(a: Grid, b: Grid) -> bool:
+    """Whether two grids have the same cells in the same order."""
+    first, second = (unit_vectors(*positions(grid)) for grid in (a, b))
+    return first.shape == second.shape and np.allclose(first, second, atol=1e-6, equal_nan=True)
+
+
+def onto_grid(values: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """Lazy area means of ``(time, space)`` over the cells of `grid`; NaN where under a quarter is covered."""
+    old, new = spatial_dims(values), spatial_dims(grid)
+    data = values.variable.to_base_variable().transpose("time", *old)
+    if not same_cells(values, grid):
+        shares, shape = overlap(grid, values), [grid.sizes[dim] for dim in new]
+        if not shares.nnz:
+            raise InputError(
+                f"{values.name!r} does not overlap the grid that it is compared on. Check the coordinates of both."
+            )
+        flat = data.chunk(
+            {"time": max(_VALUES_PER_BLOCK // shares.shape[1], 1), **dict.fromkeys(old, -1)}
+        ).data.reshape(values.sizes["time"], -1)
+        means = flat.map_blocks(
+            _step_means,
+            dask.delayed(shares, pure=True),
+            chunks=(flat.chunks[0], shares.shape[0]),
+            meta=np.empty((0, 0), np.float32),
+        )
+        data = xr.Variable(("time", *new), means.reshape(-1, *shape), data.attrs)
+    return xr.DataArray(data, {"time": values["time"].values, **spatial_coords(grid)})
+
+
+def _step_means(values: np.ndarray, shares: sparse.csr_array) -> np.ndarray:
+    return area_means(shares, values.T, 0.25).T.astype(np.float32)

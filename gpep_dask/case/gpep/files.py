@@ -11,8 +11,8 @@ import xarray as xr
 from gpep_dask.case.ensemble.inputs import Inputs
 from gpep_dask.case.ensemble.schema import EnsembleCase, NetcdfFiles
 from gpep_dask.execution.job import StoredGroups
-from gpep_dask.methods.regression import correlations
 from gpep_dask.methods.regression.blocks import Block
+from gpep_dask.numerics import correlations
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import step_numbers

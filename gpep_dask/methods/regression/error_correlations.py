@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from gpep_dask.methods.regression.correlations import pair_distances
 from gpep_dask.methods.regression.sites import Estimate
+from gpep_dask.numerics.correlations import pair_distances
 
 _LONGEST_LAG = 7
 _LOCAL_LENGTH = 0.25  # of the station spacing, below which the network cannot see

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError
-from gpep_dask.methods.regression import correlations as observed
 from gpep_dask.methods.regression import error_correlations as errors
 from gpep_dask.methods.regression.blocks import Block, Recipe
 from gpep_dask.methods.regression.settings import Correlation, Variable
+from gpep_dask.numerics import correlations as observed
 from gpep_dask.numerics.hashing import key_of
 from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import step_numbers

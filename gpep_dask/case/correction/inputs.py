@@ -1,0 +1,149 @@
+"""Reading a correction case's sources, and reconciling their units and periods."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from gpep_dask.case.correction.schema import CorrectionCase
+from gpep_dask.errors import InputError
+from gpep_dask.inputs.grids import read_grid
+from gpep_dask.inputs.quality import describe_grid
+from gpep_dask.inputs.source import Source
+from gpep_dask.inputs.times import describe_times, period_slice
+from gpep_dask.inputs.units import convert_units, parse_units
+from gpep_dask.inputs.variables import AS_IS, derive, needed_names
+from gpep_dask.methods.correction.api import train_correction, trained_on
+from gpep_dask.methods.correction.settings import Correction
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.steps import step_length
+from gpep_dask.outputs.store.folder import Folder
+from gpep_dask.outputs.store.status import require_complete
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The model in the reference's units, and what to do with it."""
+
+    case: CorrectionCase
+    model: xr.Dataset
+    reference: xr.Dataset | None
+    stored_fit: xr.Dataset | None
+    settings: Correction
+    train: slice
+    apply: slice
+    summary: list[str]
+
+    @property
+    def chunks(self) -> dict[str, int]:
+        """The case's tile lengths; 0 for the default."""
+        dims = spatial_dims(self.model)
+        return dict.fromkeys(dims, (self.case.chunks.space or 0) ** (3 - len(dims)))
+
+    def fit(self, name: str | None = None) -> xr.Dataset:
+        """The lazy trained model: the case's, or one of another method."""
+        if self.stored_fit is not None and name is None:
+            return self.stored_fit
+        assert self.reference is not None
+        kinds = {key: variable.kind for key, variable in self.case.variables.items()}
+        settings = self.settings.model_copy(update={"name": name or self.settings.name})
+        return train_correction(
+            self.model,
+            self.reference,
+            kinds,
+            settings=settings,
+            time=self.train,
+            seed=self.case.seed,
+            chunks=self.chunks,
+        )
+
+
+def read_inputs(case: CorrectionCase) -> Inputs:
+    """Read and check."""
+    options, summary = case.correction, []
+    reference = fit = None
+    units: dict[str, str | None] = {}
+    if case.reference is not None:
+        reference = _read(case, case.reference, "reference", {})
+        units = {name: reference[name].attrs.get("units") for name in case.variables}
+        summary.append(describe_grid(reference, "reference", case.reference.label))
+    if options.fit is not None:
+        require_complete(store := Folder(options.fit, case.storage_options))
+        fit = store.open("fit" if "fit" in store.groups() else "")
+        if list(trained := trained_on(fit)[0]) != list(case.variables):
+            raise InputError(
+                f"{store.label} was trained on {', '.join(trained)}. List the same variables in that order."
+            )
+        units = {name: fit[f"{name}_baseline"].attrs.get("units") for name in case.variables}
+    model = _read(case, case.model, "model", units)
+    summary.append(describe_grid(model, "model", case.model.label))
+    train, apply = slice(*options.train or (None, None)), slice(*options.apply or (None, None))
+    if reference is not None and case.reference is not None:
+        train = _training_period(case, model, reference, case.reference.label)
+        summary.append(f"training: {train.start} to {train.stop}, by {options.name}")
+    summary.append(
+        f"correcting: {describe_times(model['time'].values[period_slice(model, apply.start, apply.stop, case.model.label)])}"
+    )
+    keys = options.model_dump(include=set(Correction.model_fields))
+    return Inputs(
+        case,
+        model,
+        reference,
+        fit,
+        Correction(**keys | {"dry": _dry_threshold(case, model)}),
+        train,
+        apply,
+        summary,
+    )
+
+
+def _read(case: CorrectionCase, source: Source, role: str, units: dict[str, str | None]) -> xr.Dataset:
+    origins = {
+        name: getattr(variable, role) or variable.expression or name
+        for name, variable in case.variables.items()
+    }
+    grid = read_grid(source, needed_names(origins.values()))
+    period_slice(grid, None, None, source.label)
+    if grid.sizes.get("member", 1) > 1:
+        raise InputError(
+            f"{source.label} holds {grid.sizes['member']} members. Correct one at a time, from a file of its own."
+        )
+    fields = {
+        name: derive(grid, text, source.label, case.variables[name].kind, units.get(name) or AS_IS)
+        for name, text in origins.items()
+    }
+    return xr.Dataset(fields).isel(member=0, missing_dims="ignore", drop=True)
+
+
+def _training_period(case: CorrectionCase, model: xr.Dataset, reference: xr.Dataset, label: str) -> slice:
+    steps = [step_length(data["time"].values) for data in (model, reference)]
+    if steps[0] != steps[1]:
+        raise InputError(
+            f"{case.model.label} ({describe_times(model['time'].values)}) and {label} "
+            f"({describe_times(reference['time'].values)}) have different steps. Aggregate the finer one first."
+        )
+    years = [data["time"].dt.year.values for data in (model, reference)]
+    start, end = case.correction.train or (
+        f"{max(one[0] for one in years):04}",
+        f"{min(one[-1] for one in years):04}",
+    )
+    for data, name in ((model, case.model.label), (reference, label)):
+        period_slice(data, start, end, name)
+    return slice(start, end)
+
+
+def _dry_threshold(case: CorrectionCase, model: xr.Dataset) -> float:
+    """From mm a step to the working units."""
+    units = next(
+        (
+            model[name].attrs.get("units")
+            for name, one in case.variables.items()
+            if one.kind == "precipitation"
+        ),
+        None,
+    )
+    if units is None or parse_units(units) is None:
+        return case.correction.dry
+    amount = xr.DataArray(
+        [case.correction.dry], {"time": model["time"].values[:1]}, name="dry", attrs={"units": "mm"}
+    )
+    return float(convert_units(amount, units, step=step_length(model["time"].values))[0])

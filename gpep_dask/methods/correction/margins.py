@@ -1,0 +1,85 @@
+"""One series in one calendar month: its slow change, its distribution, and quantile mapping."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+LEVELS = np.linspace(0, 1, 201)
+FEWEST_VALUES = 5
+
+_LARGEST_RATIO = 4.0
+_TAIL = 1e-3
+
+
+class Margin(NamedTuple):
+    """The share of zeros (0 for a variable without), and the quantiles of the rest at `LEVELS`."""
+
+    dry: float
+    quantiles: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, *, intermittent: bool) -> "Margin":
+        """Of the values that are there; NaN if they are too few. In float32, as it is stored."""
+        values = values[np.isfinite(values)]
+        if values.size < FEWEST_VALUES:
+            return cls(np.nan, np.full(LEVELS.size, np.nan))
+        rest = values[values > 0] if intermittent else values
+        quantiles = np.quantile(rest, LEVELS) if rest.size else np.zeros(LEVELS.size)
+        return cls(float(np.float32(1 - rest.size / values.size)), quantiles.astype(np.float32).astype(float))
+
+    def probability(self, values: np.ndarray, uniform: np.ndarray, *, intermittent: bool) -> np.ndarray:
+        """The distribution function. `uniform` spreads tied values, zeros among them, over their step."""
+        low, high = (
+            -np.interp(-values, -self.quantiles[::-1], -LEVELS[::-1]),
+            np.interp(values, self.quantiles, LEVELS),
+        )
+        above = self.dry + (1 - self.dry) * (low + uniform * (high - low))
+        return np.where(intermittent & (values <= 0), uniform * self.dry, above)
+
+    def value(self, probability: np.ndarray) -> np.ndarray:
+        """The quantile function."""
+        rest = np.interp((probability - self.dry) / max(1 - self.dry, 1e-12), LEVELS, self.quantiles)
+        return np.where((probability <= self.dry) & (self.dry > 0), 0, rest)
+
+    @property
+    def edge(self) -> float:
+        """The normal score below which values are zero."""
+        return float(ndtri(np.clip(self.dry, _TAIL, 1 - _TAIL))) if self.dry > 0 else -np.inf
+
+    def scores(self, values: np.ndarray, *, intermittent: bool) -> np.ndarray:
+        """Normal scores; zeros get minus infinity."""
+        scores = ndtri(
+            np.clip(
+                self.probability(values, np.full(values.shape, 0.5), intermittent=intermittent),
+                _TAIL,
+                1 - _TAIL,
+            )
+        )
+        return np.where(intermittent & (values <= 0) & (self.dry > 0), -np.inf, scores)
+
+
+def quantile_map(
+    values: np.ndarray, uniform: np.ndarray, model: Margin, reference: Margin, *, intermittent: bool
+) -> np.ndarray:
+    """Beyond the training range the correction at its end goes on: a ratio for amounts, else a difference."""
+    mapped = reference.value(model.probability(values, uniform, intermittent=intermittent))
+    if intermittent:
+        top = model.quantiles[-1]
+        return mapped * np.maximum(values / top, 1) if top > 0 else mapped
+    return mapped + values - np.clip(values, model.quantiles[0], model.quantiles[-1])
+
+
+def slow_mean(values: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
+    """At each step, the mean of all values within half a window of years."""
+    known, index = np.isfinite(values), years - years.min()
+    near = np.abs(np.subtract.outer(*[np.arange(index.max() + 1)] * 2)) <= window // 2
+    totals, counts = (near @ np.bincount(index, weights) for weights in (np.where(known, values, 0), known))
+    return (totals / np.where(counts > 0, counts, np.nan))[index]
+
+
+def change_since(slow: np.ndarray, baseline: float, *, intermittent: bool) -> np.ndarray:
+    """A bounded ratio for amounts, else a difference."""
+    if intermittent:
+        return np.clip((slow + 1e-30) / (baseline + 1e-30), 1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    return slow - baseline
