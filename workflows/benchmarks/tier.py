@@ -6,17 +6,13 @@ Cells are about 1 km, and a tenth of them are ocean. Memory is the peak sum over
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
+from measuring import gpep_dask
 from scipy import ndimage
 
 
@@ -50,20 +46,6 @@ def write_case(folder: Path, side: int, stations: int, kind: str) -> Path:
     return folder / "case.toml"
 
 
-def measure(case: Path, workers: int) -> tuple[float, float]:
-    """Wall seconds and peak GB."""
-    command = [str(Path(sys.executable).with_name("gpep-dask")), "run", str(case), "--workers", str(workers)]
-    start, peak = time.perf_counter(), 0
-    run = psutil.Popen(command, stdout=subprocess.DEVNULL)
-    while run.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            peak = max(peak, sum(one.memory_info().rss for one in (run, *run.children(recursive=True))))
-        time.sleep(0.1)
-    if run.returncode:
-        raise SystemExit(f"The run failed with status {run.returncode}.")
-    return time.perf_counter() - start, peak / 1e9
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
@@ -78,8 +60,8 @@ def main() -> None:
     for side in (64, *arguments.sides):
         with tempfile.TemporaryDirectory() as folder:
             case = write_case(Path(folder), side, arguments.stations, arguments.kind)
-            seconds, gigabytes = measure(case, arguments.workers)
-        print(f"{side**2:9d} {seconds:8.1f} {gigabytes:5.2f}", flush=True)
+            run = gpep_dask("run", case, "--workers", arguments.workers)
+        print(f"{side**2:9d} {run.seconds:8.1f} {run.total_gb:5.2f}", flush=True)
 
 
 if __name__ == "__main__":

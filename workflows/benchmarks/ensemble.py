@@ -1,0 +1,225 @@
+"""The main job's speed, memory and scaling, through the command line, on seeded synthetic cases.
+
+paper    276 x 276 cells, 864 stations, 365 days, 3 variables, 5 + 3 predictors, 36 members (12 GB on disk)
+fit      cost per cell-day on one worker: static, with gaps, with dynamic predictors, and kriging
+scaling  ten times the cells, days, members or stations; two workers against one
+check    planning a 30-year continental run
+compile  the first run with an empty kernel cache
+peers    a copy of GMET's Colorado example (--colorado) through gpep-dask, --gpep and --gmet
+"""
+
+import argparse
+import os
+import shutil
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numcodecs
+import numpy as np
+import tomli_w
+import xarray as xr
+from measuring import Measured, gpep_dask, measure
+
+from gpep_dask.case.ensemble.synthetic import Mountains
+
+
+@dataclass(frozen=True)
+class Size:
+    side: int = 276
+    stations: int = 864
+    days: int = 365
+    members: int = 36
+    dynamic: bool = True
+    gaps: float = 0.0
+    estimator: str = "local-regression"
+
+    @property
+    def cell_days(self) -> int:
+        return self.side**2 * self.days
+
+
+def write_case(folder: Path, size: Size) -> Path:
+    """GPEP's method on cells of 1 km, with all correlations estimated."""
+    world = Mountains(size.side, size.side, 0.01)
+    world.grid().to_netcdf(folder / "dem.nc")
+    stations = world.stations(size.stations, size.days, size.gaps)
+    stations.to_netcdf(folder / "stations.nc")
+    case = {
+        "method": "ensemble",
+        "output": "out.zarr",
+        "stations": {"path": "stations.nc"},
+        "target": {"path": "dem.nc"},
+        "terrain": {"slopes": True},
+        "estimator": {"name": size.estimator},
+        "correlation": {"source": "observations"},
+        "variables": {
+            "prcp": {"kind": "precipitation", "cap": True, "link": "trange"},
+            "tmean": {"kind": "temperature", "from": "(tmin + tmax) / 2"},
+            "trange": {"kind": "temperature-range", "from": "tmax - tmin"},
+        },
+        "ensemble": {"members": size.members},
+    }
+    if size.dynamic:
+        coarse = Mountains(size.side // 10 + 2, size.side // 10 + 2, 0.1).grid()
+        lat, lon = np.meshgrid(coarse["lat"], coarse["lon"], indexing="ij")
+        weather = world.weather(lat + 0.05, lon, size.days)
+        fields = {
+            name: (("time", "lat", "lon"), one.reshape(-1, *lat.shape).astype("f4"))
+            for name, one in weather.items()
+        }
+        xr.Dataset(fields, {"time": stations["time"], **coarse.coords}).to_netcdf(folder / "model.nc")
+        case["predictors"] = {f"model_{name}": {"path": "model.nc", "from": name} for name in weather}
+    (folder / "case.toml").write_text(tomli_w.dumps(case))
+    return folder / "case.toml"
+
+
+def run(label: str, size: Size, workers: int, *, floor: bool = False) -> Measured:
+    with tempfile.TemporaryDirectory() as folder:
+        result = gpep_dask("run", write_case(Path(folder), size), "--workers", workers)
+        fit = result.stages["fit"] * workers / size.cell_days * 1e6
+        drawn = (
+            f", {result.stages['members'] * workers / size.cell_days / 3 / size.members * 1e9:.1f} ns per value"
+            if size.members
+            else ""
+        )
+        print(
+            f"{label}: {result.seconds:.1f} s, {result.largest_gb:.2f} GB a process, {fit:.2f} us per cell-day{drawn}; {result.stages}",
+            flush=True,
+        )
+        if floor:
+            print_floor(Path(folder), size)
+    return result
+
+
+def print_floor(folder: Path, size: Size) -> None:
+    """The time to compress and write the members, from one member's."""
+    member = xr.open_zarr(folder / "out.zarr").isel(member=0).load()
+    codec, start = numcodecs.Blosc("lz4", 3), time.perf_counter()
+    numcodecs.blosc.use_threads = False
+    with (folder / "floor").open("wb") as file:
+        for array in member.data_vars.values():
+            file.writelines(codec.encode(step) for step in array.values)
+    seconds = (time.perf_counter() - start) * size.members
+    stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
+    print(
+        f"  store {stored / 1e9:.1f} GB; compressing and writing the members alone: {seconds:.0f} s of one core"
+    )
+
+
+def paper(_: argparse.Namespace) -> None:
+    run("paper", Size(), 2, floor=True)
+
+
+def fit(_: argparse.Namespace) -> None:
+    static = Size(side=240, days=256, members=0, dynamic=False)
+    run("static", replace(static, members=4), 1)
+    for label, change in {
+        "10 % gaps": {"gaps": 0.1},
+        "dynamic": {"dynamic": True},
+        "kriging": {"estimator": "kriging"},
+    }.items():
+        run(label, replace(static, **change), 1)
+
+
+def scaling(_: argparse.Namespace) -> None:
+    base = Size(side=150, stations=5000, days=128, members=4, dynamic=False)
+    first = run("base", base, 2).seconds
+    for label, change in {
+        "cells": {"side": 474},
+        "days": {"days": 1280},
+        "members": {"members": 40},
+        "stations": {"stations": 50_000},
+    }.items():
+        print(
+            f"  {run(f'ten times the {label}', replace(base, **change), 2).seconds / first:.1f} times the base"
+        )
+    size = Size(days=256, members=12, dynamic=False)
+    print(
+        f"  two workers are {run('one worker', size, 1).seconds / run('two workers', size, 2).seconds:.2f} times as fast"
+    )
+
+
+def check(_: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, world = Path(name), Mountains(3000, 5000, 0.01, south=22, west=-122)
+        case = write_case(folder, Size(side=10, stations=10, days=10, members=100, dynamic=False))
+        axes = {"lat": 22 + 0.01 * np.arange(3000), "lon": -122 + 0.01 * np.arange(5000)}
+        xr.Dataset(
+            {"elev": (("lat", "lon"), np.random.default_rng(0).random((3000, 5000), "f4") * 3000)}, axes
+        ).to_netcdf(folder / "dem.nc")
+        world.stations(3000, 10957).to_netcdf(folder / "stations.nc")
+        result = gpep_dask("check", case)
+    print(f"{result.output}check: {result.seconds:.1f} s, {result.total_gb:.2f} GB")
+
+
+def compile_time(_: argparse.Namespace) -> None:
+    size = Size(side=30, stations=60, days=30, members=2)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        print(
+            f"  compiling takes {run('empty cache', size, 2).seconds - run('again', size, 2).seconds:.0f} s"
+        )
+        del os.environ["NUMBA_CACHE_DIR"]
+
+
+def peers(arguments: argparse.Namespace) -> None:
+    if arguments.colorado is None:
+        raise SystemExit("peers needs --colorado.")
+    with tempfile.TemporaryDirectory() as name:
+        case = shutil.copytree(arguments.colorado, Path(name, "case"), copy_function=shutil.copyfile)
+        for folder in (case, *(path for path in case.rglob("*") if path.is_dir())):
+            folder.chmod(0o755)
+        ours = gpep_dask("run", case / "gpep/colorado.toml")
+        print(f"gpep-dask: {ours.seconds:.1f} s; {ours.stages}", flush=True)
+        shutil.rmtree(case / "outputs")
+        (case / "outputs").mkdir()
+        if arguments.gmet:
+            fitted = measure([arguments.gmet[0], "config.ens_regr.v2.txt"], case / "run").seconds
+            namelist = case / "run/namelist.ens_forc.txt"
+            one, many = (time_gmet_members(arguments.gmet[1], namelist, count) for count in (10, 110))
+            print(
+                f"GMET: fit {fitted:.1f} s ({fitted / 31744 * 1e6:.0f} us per cell-day), 10 members {one:.1f} s, each further value {(many - one) / 100 / 31744 / 3 * 1e9:.0f} ns",
+                flush=True,
+            )
+        if arguments.gpep:
+            print(
+                f"GPEP: {measure([sys.executable, arguments.gpep, str(case / 'gpep/colorado.toml')], case / 'gpep').seconds:.0f} s"
+            )
+
+
+def time_gmet_members(program: str, namelist: Path, count: int) -> float:
+    lines = [
+        f"stop_ens = {count}" if line.startswith("stop_ens") else line
+        for line in namelist.read_text().splitlines()
+    ]
+    namelist.write_text("\n".join(lines) + "\n")
+    return measure([program, namelist.name], namelist.parent).seconds
+
+
+def main() -> None:
+    parts = {
+        "paper": paper,
+        "fit": fit,
+        "scaling": scaling,
+        "check": check,
+        "compile": compile_time,
+        "peers": peers,
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["paper"], metavar="PART")
+    parser.add_argument("--colorado", type=Path, help="the example's folder, with gpep/ and run/ in it")
+    parser.add_argument("--gpep", help="the main.py of a GPEP installed elsewhere")
+    parser.add_argument("--gmet", nargs=2, metavar=("REGRESSION", "ENSEMBLE"), help="GMET's two programs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part: {unknown.pop()}")
+    run("warming up", Size(side=20, stations=40, days=20, members=1, estimator="kriging"), 1)
+    for part in arguments.parts:
+        parts[part](arguments)
+
+
+if __name__ == "__main__":
+    main()

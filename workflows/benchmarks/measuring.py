@@ -1,0 +1,49 @@
+"""Running a command, and measuring its wall time, stages and memory."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    largest_gb: float
+    """The peak resident memory of any one process."""
+    total_gb: float
+    stages: dict[str, float]
+    """Wall seconds, as the run printed them."""
+    output: str
+
+
+def measure(command: list[str], folder: Path | None = None) -> Measured:
+    """Run a command to its end, watching it and its children."""
+    start, largest, total = time.perf_counter(), 0, 0
+    with tempfile.TemporaryFile("w+") as log:
+        run = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
+        while run.poll() is None:
+            with suppress(psutil.Error):
+                sizes = [one.memory_info().rss for one in (run, *run.children(recursive=True))]
+                largest, total = max(largest, *sizes), max(total, sum(sizes))
+            time.sleep(0.2)
+        seconds = time.perf_counter() - start
+        log.seek(0)
+        output = log.read()
+    if run.returncode:
+        raise SystemExit(f"{' '.join(command)} failed with status {run.returncode}:\n{output[-3000:]}")
+    stages = {
+        name: float(value) for name, value in re.findall(r"^(.+): \d+/\d+ blocks in ([\d.]+) s", output, re.M)
+    }
+    return Measured(seconds, largest / 1e9, total / 1e9, stages, output)
+
+
+def gpep_dask(*arguments: object) -> Measured:
+    """Measure the command line of the environment that runs this."""
+    return measure([sys.executable, "-m", "gpep_dask", *map(str, arguments)])
