@@ -120,7 +120,8 @@ def _storage_faults(folder: Folder) -> Iterator[None]:
     except OSError as error:
         raise GpepDaskError(
             redacted(
-                f"Reading or writing failed for {folder.label} : {error}. Finished blocks are kept: fix the cause and run again."
+                f"Reading or writing failed for {folder.label} : {error}. Finished blocks are kept: "
+                "fix the cause and run again."
             )
         ) from error
 

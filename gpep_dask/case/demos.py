@@ -20,7 +20,8 @@ def place_demo(method: str, folder: Path) -> Path:
         clashes = [file.name for file in files if (folder / file.name).exists()]
         if folder.is_file() or (clashes and not repeated):
             raise InputError(
-                f"{folder} is in use ({', '.join(clashes) or 'it is a file'}). Choose another folder with --output."
+                f"{folder} is in use ({', '.join(clashes) or 'it is a file'}). "
+                "Choose another folder with --output."
             )
         folder.mkdir(parents=True, exist_ok=True)
         marker.write_text(method)

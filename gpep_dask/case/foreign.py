@@ -47,7 +47,8 @@ class Keys:
         values = self.listed(key) if values is None else values
         if 1 < len(values) < count:
             raise InputError(
-                f"{self.file}: {key} has {len(values)} entries for {count} variables. Give one each, or one for all."
+                f"{self.file}: {key} has {len(values)} entries for {count} variables. "
+                "Give one each, or one for all."
             )
         return values[:count] if len(values) > 1 else (values or [default]) * count
 
@@ -69,7 +70,8 @@ class Keys:
         for key in self._values.keys() - self._asked - set(harmless):
             close = suggestion(key, self._asked)
             warn(
-                f"{self.file}: {key} is not a known key and is ignored. {close if close.startswith('Did') else ''}".strip()
+                f"{self.file}: {key} is not a known key and is ignored. "
+                f"{close if close.startswith('Did') else ''}".strip()
             )
 
 

@@ -17,5 +17,6 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path} is not valid TOML, nor a GMET or TIER file: {error}. Put text in straight quotes, and write paths with /."
+            f"{path} is not valid TOML, nor a GMET or TIER file: {error}. "
+            "Put text in straight quotes, and write paths with /."
         ) from None

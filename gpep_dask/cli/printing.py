@@ -27,7 +27,8 @@ def plan_lines(case: Case, job: Job) -> list[str]:
             f"{stage.name:<16}{blocks:>12,}{format_bytes(stage.task_bytes):>18}{format_bytes(stage.stored_bytes):>15}"
         )
     lines.append(
-        f"output: {redacted(case.output)}, {format_bytes(sum(stage.stored_bytes for stage in job.stages))} before compression"
+        f"output: {redacted(case.output)}, {format_bytes(sum(stage.stored_bytes for stage in job.stages))} "
+        "before compression"
     )
     cluster = case.cluster.resolved()
     if cluster.system:

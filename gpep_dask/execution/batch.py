@@ -97,7 +97,8 @@ def batch_cluster(settings: Cluster) -> Iterator[Any]:
     submit = kind.job_cls.submit_command
     if shutil.which(submit) is None:
         raise InputError(
-            f"The cluster profile needs {submit}, which is not on this machine. Run where it is, or use --cluster local."
+            f"The cluster profile needs {submit}, which is not on this machine. "
+            "Run where it is, or use --cluster local."
         )
     logs = _log_directory(settings)
     logs.mkdir(parents=True, exist_ok=True)
@@ -112,7 +113,8 @@ def batch_cluster(settings: Cluster) -> Iterator[Any]:
         )
     except (ValueError, OSError, RuntimeError) as error:
         raise ClusterError(
-            f"Cannot start the scheduler: {error.__cause__ or error}. Check cluster.interface and cluster.host."
+            f"Cannot start the scheduler: {error.__cause__ or error}. "
+            "Check cluster.interface and cluster.host."
         ) from None
     stop = threading.Event()
     keeper = threading.Thread(target=_replace_expired, args=(cluster, settings, stop), daemon=True)
@@ -144,7 +146,7 @@ def _submit(cluster: Any, settings: Cluster) -> None:
 
 
 def _replace_expired(cluster: Any, settings: Cluster, stop: threading.Event) -> None:
-    """dask resubmits only adaptive jobs of one process, so jobs whose workers have all left are redone here."""
+    """Redo jobs whose workers have all left: dask resubmits only adaptive jobs of one process."""
     seen: set[str] = set()
     while not stop.wait(_POLL_SECONDS):
         with contextlib.suppress(Exception):  # a refused submission is tried again, until the wait runs out

@@ -86,8 +86,9 @@ def _dashboard_lines(client: Any, settings: Cluster) -> list[str]:
     lines = [f"Dashboard: {client.dashboard_link}"]
     port = client.scheduler_info().get("services", {}).get("dashboard")
     if is_batch(settings) and port:
+        host = settings.dashboard.rpartition(":")[0] or socket.gethostname()
         lines = [
-            f"Dashboard: http://{settings.dashboard.rpartition(':')[0] or socket.gethostname()}:{port}/status",
+            f"Dashboard: http://{host}:{port}/status",
             f"  from your own machine: ssh -N -L {port}:127.0.0.1:{port} {socket.gethostname()}",
         ]
         if settings.jupyterhub and "JUPYTERHUB_SERVICE_PREFIX" in os.environ:

@@ -109,7 +109,8 @@ class ClusterExecutor:
             return time.monotonic()
         if time.monotonic() - last_sign_of_life > self._wait:
             raise ClusterError(
-                f"No worker for {self._wait:g} s. Finished blocks are kept; raise cluster.wait if the queue is "
+                f"No worker for {self._wait:g} s. Finished blocks are kept; "
+                "raise cluster.wait if the queue is "
                 f"just slow.\n{self._diagnose()}"
             )
         return last_sign_of_life

@@ -77,7 +77,8 @@ class _StageRun:
         self, groups: Groups, window: Window, waiting: list[tuple[Blocks, list[tuple[int, ...]]]]
     ) -> Iterator[Batch]:
         name = f"write {self.stage.name}".replace(" ", "_") + f"-{uuid.uuid4().hex}"
-        tasks, meanings, sources, places = {}, {}, [], {}
+        tasks: dict[Any, Task] = {}
+        meanings, sources, places = {}, [], {}
         keep_bits = dict.fromkeys(groups.get("", ()), self.writer.storage.keep_bits)
         for number, (blocks, indices) in enumerate(waiting):
             arrays = [_in_blocks(groups, path, blocks) for path in blocks.paths]

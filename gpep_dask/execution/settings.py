@@ -71,7 +71,8 @@ class Cluster(Settings):
         path = shipped.get(self.profile, Path(self.profile))
         if not path.is_file():
             raise InputError(
-                f"cluster.profile {self.profile!r} is no profile, file or address. {suggestion(self.profile, ['local', *shipped])}"
+                f"cluster.profile {self.profile!r} is no profile, file or address. "
+                f"{suggestion(self.profile, ['local', *shipped])}"
             )
         try:
             keys = tomllib.loads(read_text(str(path)))

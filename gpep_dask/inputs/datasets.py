@@ -112,7 +112,8 @@ def in_time_order(data: xr.Dataset, label: str) -> xr.Dataset:
     if index.has_duplicates:
         repeated = index[index.duplicated()]
         warn(
-            f"{label}: {len(repeated)} repeated time(s) were dropped, keeping the first ({examples(repeated)})."
+            f"{label}: {len(repeated)} repeated time(s) were dropped, keeping the first "
+            f"({examples(repeated)})."
         )
         data = data.isel(time=~index.duplicated())
     return data if index.is_monotonic_increasing else data.sortby("time")

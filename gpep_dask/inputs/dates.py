@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,10 @@ NORMALS_YEAR = 2000
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d),?(.*)")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}  # fmt: skip
+_ZONES = {
+    "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2,
+    "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -68,7 +71,8 @@ def parse_dates(text: pd.Series, table: Table) -> np.ndarray:
             parsed.append(_parse(cell, day_first, table.source.date_format))
         except (ValueError, OverflowError) as error:
             raise InputError(
-                f"{table.label}, line {text.index[np.argmax(codes == code)]}: {cell!r} is not a date ({error}). "
+                f"{table.label}, line {text.index[np.argmax(codes == code)]}: "
+                f"{cell!r} is not a date ({error}). "
                 'Correct it, or set date_format, such as "%d/%m/%y".'
             ) from None
     whole_days = all(time.hour == time.minute == 0 for time in parsed)
@@ -117,9 +121,9 @@ def _parse(cell: str, day_first: bool, form: str | None) -> datetime:
         return datetime.fromisoformat(cell)
     except ValueError:
         if numeric := re.match(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", cell):
-            datetime(*map(int, numeric.groups()))  # type: ignore[arg-type]  # dateutil would swap a month above 12
+            date(*map(int, numeric.groups()))  # dateutil would swap a month above 12
         cell = re.sub(r"(UTC|GMT)(?=[-+]\d)", "", cell)  # dateutil would read UTC+1 as an hour behind
-        return parser.parse(cell, default=datetime(2000, 1, 1), tzinfos=_zone)  # type: ignore[no-any-return]
+        return parser.parse(cell, default=datetime(2000, 1, 1), tzinfos=_zone)
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:

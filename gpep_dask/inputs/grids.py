@@ -103,8 +103,8 @@ def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequen
                 errors="ignore",
             ).assign({role: field.variable})
     grid = grid.drop_vars([name for name, coord in grid.coords.items() if not coord.dims and name != "crs"])
-    for name in grid.data_vars if source.missing else ():
-        grid[name] = datasets.computable(grid[name]).where(lambda values: ~values.isin(source.missing))
+    for key in grid.data_vars if source.missing else ():
+        grid[key] = datasets.computable(grid[key]).where(lambda values: ~values.isin(source.missing))
     for variable in grid.variables.values():
         variable.encoding = {}
         variable.attrs = {
@@ -151,11 +151,13 @@ def _with_positions(data: xr.Dataset, roles: dict[str, str], source: Source, lab
     old = lat.dims if names != ("lat", "lon") else (*lat.dims, *lon.dims)
     if len(old) != len(names):
         raise InputError(
-            f"{label}: latitude {lat.dims} and longitude {lon.dims} make no grid. Set names.lat and names.lon."
+            f"{label}: latitude {lat.dims} and longitude {lon.dims} make no grid. "
+            "Set names.lat and names.lon."
         )
     if lat.chunks is None and np.nanmax(np.abs(lat.values)) > 90.001:
         raise InputError(
-            f"{label}: its latitudes reach {np.nanmax(np.abs(lat.values)):g}. If they are swapped with the longitudes, "
+            f"{label}: its latitudes reach {np.nanmax(np.abs(lat.values)):g}. "
+            "If they are swapped with the longitudes, "
             "set names.lat and names.lon; if they are projected, set names.x, names.y and crs."
         )
     coords = {
@@ -235,7 +237,8 @@ def _join(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
             datasets.calendar_of(first) or datasets.calendar_of(part),
         ):
             raise InputError(
-                f"{redacted(file)} has another grid or calendar than {redacted(files[0])}. Give files that agree."
+                f"{redacted(file)} has another grid or calendar than {redacted(files[0])}. "
+                "Give files that agree."
             )
     fields = {}
     for name in dict.fromkeys(name for part in parts for name in part.data_vars):

@@ -30,7 +30,8 @@ _ALIASES = {
 _STANDARD_NAMES = {
     "latitude": "lat", "longitude": "lon", "time": "time", "realization": "member",
     "surface_altitude": "elev", "altitude": "elev", "height_above_mean_sea_level": "elev",
-    "projection_x_coordinate": "x", "grid_longitude": "x", "projection_y_coordinate": "y", "grid_latitude": "y",
+    "projection_x_coordinate": "x", "grid_longitude": "x",
+    "projection_y_coordinate": "y", "grid_latitude": "y",
 }  # fmt: skip
 _KNOWN = {alias for aliases in _ALIASES.values() for alias in aliases.split()}
 

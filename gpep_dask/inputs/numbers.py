@@ -9,7 +9,10 @@ from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.tables import Table
 
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -32768.0)
-MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "nd", "m", "missing", "-", "--", "---", ".", "?", "–", "—"}  # fmt: skip
+MISSING_WORDS = {
+    "", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "nd", "m", "missing",
+    "-", "--", "---", ".", "?", "–", "—",
+}  # fmt: skip
 
 _TRACE_WORDS = {"t", "tr", "trace"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
@@ -94,13 +97,16 @@ def read_numbers(table: Table, column: str, *, position: bool = False) -> np.nda
     if unreadable.any():
         rows = np.flatnonzero(unreadable[codes])
         raise InputError(
-            f"{table.label}, line {table.cells.index[rows[0]]}, column {column!r}: {distinct[codes[rows[0]]]!r} is "
-            f"not a number with the decimal mark {mark!r} ({rows.size} such cell(s)). Correct it, or write NA."
+            f"{table.label}, line {table.cells.index[rows[0]]}, column {column!r}: "
+            f"{distinct[codes[rows[0]]]!r} is "
+            f"not a number with the decimal mark {mark!r} ({rows.size} such cell(s)). "
+            "Correct it, or write NA."
         )
     if trace.any():
         lines = table.cells.index[trace[codes]]
         warn(
-            f"{table.label}, column {column!r}: {len(lines)} trace amount(s) count as 0 (line {examples(lines)})."
+            f"{table.label}, column {column!r}: "
+            f"{len(lines)} trace amount(s) count as 0 (line {examples(lines)})."
         )
     values[trace] = 0
     values[np.isin(values, [*SENTINELS, *table.source.missing])] = np.nan

@@ -108,7 +108,8 @@ def check_distances(stations: xr.Dataset, target: xr.Dataset, label: str) -> Non
     _report(
         xr.DataArray(far, dims="station"),
         stations,
-        f"{label}: stations more than {FAR_KM:g} km from the target: {{}}. They are kept, and matter only where no nearer ones report.{hint}",
+        f"{label}: stations more than {FAR_KM:g} km from the target: {{}}. "
+        f"They are kept, and matter only where no nearer ones report.{hint}",
     )
 
 
@@ -134,7 +135,8 @@ def report_silent(stations: xr.Dataset, lacking: np.ndarray, predictor: str, lab
     """Report the stations that a missing static predictor takes out of the fit."""
     if lacking.all():
         raise InputError(
-            f"No station of {label} has a value of the predictor {predictor!r}. Check its extent, or leave it out."
+            f"No station of {label} has a value of the predictor {predictor!r}. "
+            "Check its extent, or leave it out."
         )
     _report(
         xr.DataArray(lacking, dims="station"),
@@ -148,7 +150,8 @@ def describe_stations(stations: xr.Dataset, origins: Mapping[str, str], label: s
     lat, lon = stations["lat"].values, stations["lon"].values
     period = f"; {describe_times(stations['time'].values)}" if "time" in stations.dims else ""
     lines = [
-        f"stations: {lat.size} in {label}, at {lat.min():.2f} to {lat.max():.2f} N, {lon.min():.2f} to {lon.max():.2f} E{period}"
+        f"stations: {lat.size} in {label}, at {lat.min():.2f} to {lat.max():.2f} N, {lon.min():.2f} to "
+        f"{lon.max():.2f} E{period}"
     ]
     for name, origin in origins.items():
         values = stations[name]
@@ -163,15 +166,19 @@ def describe_stations(stations: xr.Dataset, origins: Mapping[str, str], label: s
         summary = summary.compute(scheduler="synchronous")
         if not summary["steps"].any():
             raise InputError(
-                f"{label} has no valid value of {name} (from {origin!r}) in the period. Check the column, its units and the dates."
+                f"{label} has no valid value of {name} (from {origin!r}) in the period. "
+                "Check the column, its units and the dates."
             )
         if "time" in values.dims and (empty := values["time"].values[summary["steps"].values == 0]).size:
             warn(
-                f"{label}: no station reports {name} at {empty.size} step(s) ({examples(map(shown, empty))}); the output is missing there."
+                f"{label}: no station reports {name} at {empty.size} step(s) "
+                f"({examples(map(shown, empty))}); the output is missing there."
             )
         lines.append(
-            f"  {name} from {origin!r}: {summary['low']:.4g} to {summary['high']:.4g} {values.attrs.get('units', '(units unknown)')}, "
-            f"at {int((summary['stations'] > 0).sum())} stations, {1 - summary['steps'].sum().item() / values.size:.1%} missing"
+            f"  {name} from {origin!r}: {summary['low']:.4g} to {summary['high']:.4g} "
+            f"{values.attrs.get('units', '(units unknown)')}, "
+            f"at {int((summary['stations'] > 0).sum())} stations, "
+            f"{1 - summary['steps'].sum().item() / values.size:.1%} missing"
         )
     return lines
 

@@ -101,7 +101,8 @@ def _split_moved(rows: pd.DataFrame, label: str) -> np.ndarray:
         moved += [station] * (len(sites) > 1)
     if moved:
         warn(
-            f"{label}: {len(moved)} station(s) move by more than {_MOVED_KM:g} km or {_MOVED_METRES:g} m in height "
+            f"{label}: {len(moved)} station(s) move by more than {_MOVED_KM:g} km or {_MOVED_METRES:g} m "
+            "in height "
             f"({examples(moved)}). Each site counts as a station of its own, named like {moved[0]}#2."
         )
     return ids[place]
@@ -120,7 +121,8 @@ def _without_conflicts(
         shown = rows.iloc[repeated[:4]]
         where = shown["station"] + (" " + shown["time"].astype(str) if "time" in shown else "")
         warn(
-            f"{label}, {name!r}: {repeated.size} duplicate report(s) ({examples(where)}). Equal ones count once; "
+            f"{label}, {name!r}: {repeated.size} duplicate report(s) ({examples(where)}). "
+            "Equal ones count once; "
             f"{conflicts.size} that disagree count as missing."
         )
     return result

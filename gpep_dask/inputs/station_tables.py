@@ -15,7 +15,10 @@ from gpep_dask.inputs.numbers import is_numeric, read_numbers
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.tables import Table
 
-_GHCN_UNITS = {"PRCP": "mm", "WESD": "mm", "EVAP": "mm", "TMAX": "degC", "TMIN": "degC", "TAVG": "degC", "TOBS": "degC", "AWND": "m s-1"}  # fmt: skip
+_GHCN_UNITS = {
+    "PRCP": "mm", "WESD": "mm", "EVAP": "mm",
+    "TMAX": "degC", "TMIN": "degC", "TAVG": "degC", "TOBS": "degC", "AWND": "m s-1",
+}  # fmt: skip
 _TIME_PARTS = ("time", "year", "month", "day", "hour", "minute")
 
 
@@ -38,7 +41,7 @@ def table_reports(
     `listed` are the ids of a separate station list; `alone` says that no other file holds reports.
     """
     cells = table.cells
-    roles = find_roles(dict.fromkeys(cells.columns, {}), table.source, wanted or ())
+    roles = find_roles({name: {} for name in cells.columns}, table.source, wanted or ())
     first = cells.columns[0]
     if (
         "time" not in roles
@@ -76,7 +79,8 @@ def _coordinates(table: Table, roles: dict[str, str]) -> pd.DataFrame:
         )
         if (blank := rows["station"] == "").any():
             raise InputError(
-                f"{table.label}, line {rows.index[blank][0]}: the station ({roles['station']!r}) is blank. Fill it in."
+                f"{table.label}, line {rows.index[blank][0]}: the station ({roles['station']!r}) is blank. "
+                "Fill it in."
             )
     if "lat" in roles and "lon" in roles:
         rows["lat"], rows["lon"] = (
@@ -144,7 +148,8 @@ def _without_ghcn_conventions(values: pd.Series, name: str, table: Table, units:
         return values
     if failed.any():
         warn(
-            f"{table.label}, {name}: {failed.sum()} value(s) with a quality flag count as missing (line {examples(values.index[failed])})."
+            f"{table.label}, {name}: {failed.sum()} value(s) with a quality flag count as missing (line "
+            f"{examples(values.index[failed])})."
         )
     column = name if name in table.cells else match("DATA_VALUE", table.cells.columns) or "VALUE"
     # Exports from Climate Data Online look alike, but have decimals and are not in tenths.
@@ -178,11 +183,12 @@ def _coordinate_rows(table: Table) -> Table | None:
         6
     ).to_numpy().tolist()
     held = {cells[0]: cells[1:] for cells in rows}
-    roles = find_roles(dict.fromkeys(held, {}), table.source)
+    roles = find_roles({name: {} for name in held}, table.source)
     if "lat" not in roles or "lon" not in roles:
         return None
-    columns = {role: held[roles[role]] for role in ("lat", "lon", "elev") if role in roles}
-    return replace(table, cells=pd.DataFrame({"station": table.cells.columns[1:], **columns}, dtype=object))
+    columns = {"station": list(table.cells.columns[1:])}
+    columns |= {role: held[roles[role]] for role in ("lat", "lon", "elev") if role in roles}
+    return replace(table, cells=pd.DataFrame(columns, dtype=object))
 
 
 def _stations_across(table: Table, roles: dict[str, str], sites: Table | None, name: str) -> Reports:

@@ -116,7 +116,10 @@ def _read_files(source: StationSource, wanted: Sequence[str] | None) -> list[xr.
     by_id = {stem(file).casefold(): file for file in list_folder(source.folder, source) if file not in files}
     ids = list(parts[0].rows["station"].unique())
     if absent := [name for name in ids if name.casefold() not in by_id]:
-        message = f"{len(absent)} station(s) of {source.label} have no file in {redacted(source.folder)} ({examples(absent)})"
+        message = (
+            f"{len(absent)} station(s) of {source.label} have no file in {redacted(source.folder)} "
+            f"({examples(absent)})"
+        )
         if len(absent) == len(ids):
             raise InputError(f"{message}. Each file must be named after its station's id.")
         warn(f"{message}; they are left out.")
@@ -185,12 +188,14 @@ def _with_list(rows: pd.DataFrame, listing: pd.DataFrame, label: str) -> pd.Data
     listing = listing.drop(columns="variable", errors="ignore")
     if (repeated := listing["station"].duplicated()).any():
         warn(
-            f"{label} lists {repeated.sum()} station(s) twice ({examples(listing['station'][repeated])}); the first entry counts."
+            f"{label} lists {repeated.sum()} station(s) twice ({examples(listing['station'][repeated])}); "
+            "the first entry counts."
         )
     if (unlisted := ~rows["station"].isin(listing["station"])).any():
         ids = rows["station"][unlisted].unique()
         warn(
-            f"{label}: {len(ids)} station(s) with reports are not in the list and are left out ({examples(ids)})."
+            f"{label}: {len(ids)} station(s) with reports are not in the list and are left out "
+            f"({examples(ids)})."
         )
     own = rows.drop(columns=[name for name in listing.columns if name != "station"], errors="ignore")
     return listing[~repeated].merge(own, on="station")
@@ -208,8 +213,10 @@ def _with_checked_positions(stations: xr.Dataset, source: StationSource) -> xr.D
             )
         )
         raise InputError(
-            f"{source.label}: {impossible.sum()} station(s) have an impossible latitude or longitude ({examples(shown)}). "
-            "If the two are swapped, set names.lat and names.lon; if they are projected, set names.x, names.y and crs."
+            f"{source.label}: {impossible.sum()} station(s) have an impossible latitude or longitude "
+            f"({examples(shown)}). "
+            "If the two are swapped, set names.lat and names.lon; "
+            "if they are projected, set names.x, names.y and crs."
         )
     coords = {"lat": ("station", lat, POSITION_ATTRS["lat"]), "lon": ("station", lon, POSITION_ATTRS["lon"])}
     stations = stations.assign_coords(coords)

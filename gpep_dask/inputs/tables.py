@@ -206,7 +206,8 @@ def _data_rows(rows: list[Row], header: list[str], label: str) -> list[Row]:
                 cells = _rejoin_clock(cells)
             if any(cells[width:]) or len(cells) < named:
                 raise InputError(
-                    f"{label}, line {line}: {len(cells)} fields under a header of {width}. Quote text that holds "
+                    f"{label}, line {line}: {len(cells)} fields under a header of {width}. "
+                    "Quote text that holds "
                     "the delimiter, and give every row all its fields (NA where a value is missing)."
                 )
             cells = (cells + [""] * width)[:width]

@@ -25,11 +25,13 @@ def period_slice(data: xr.Dataset | xr.DataArray, start: str | None, end: str | 
     covered = f"{label} covers {shown(index[0])} to {shown(index[-1])}"
     if first >= stop:
         raise InputError(
-            f"{covered}, and nothing from {start or 'its start'} to {end or 'its end'}. Choose a period within it."
+            f"{covered}, and nothing from {start or 'its start'} to {end or 'its end'}. "
+            "Choose a period within it."
         )
     if any(beyond):
         warn(
-            f"{covered}, which is only part of {start or 'its start'} to {end or 'its end'}; the rest is left out."
+            f"{covered}, which is only part of {start or 'its start'} to {end or 'its end'}; "
+            "the rest is left out."
         )
     return slice(first, stop)
 

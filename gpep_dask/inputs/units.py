@@ -70,9 +70,10 @@ def convert_units(
     if step is None:
         step = step_length(array["time"].values) if "time" in array.dims else 86400
     # A calendar month is no fixed unit: on monthly steps, "per month" means per step.
-    source, target = (
+    parsed: list[Any] = [
         parse_units(_PER_MONTH.sub("", text) if step == MONTHLY else text) for text in (given, to)
-    )
+    ]
+    source, target = parsed
     for density in (0, -1, 1) if source is not None and target is not None else ():
         for time in (0, 1, -1):
             unit = source * _WATER_DENSITY**density * Unit("s") ** time if density or time else source
@@ -88,7 +89,8 @@ def convert_units(
                     array, scale * seconds**time if time else scale, 0 if difference else offset
                 ).assign_attrs(units=to)
     raise InputError(
-        f"Cannot convert {array.name!r} from {given!r} to {to!r}. If the file's units are wrong, set units for it."
+        f"Cannot convert {array.name!r} from {given!r} to {to!r}. "
+        "If the file's units are wrong, set units for it."
     )
 
 

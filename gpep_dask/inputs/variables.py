@@ -69,7 +69,8 @@ def _converted(array: xr.DataArray, units: str, kind: str, difference: bool, lab
         ):
             return array
         warn(
-            f"{label}: {array.name!r} has no units and is far above 100, so it is taken as kelvin. Set units to confirm."
+            f"{label}: {array.name!r} has no units and is far above 100, so it is taken as kelvin. "
+            "Set units to confirm."
         )
         array = array.assign_attrs(units="K")
     return convert_units(array, units, difference=difference)

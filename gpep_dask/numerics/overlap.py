@@ -117,7 +117,8 @@ def onto_grid(values: xr.DataArray, grid: Grid) -> xr.DataArray:
         shares, shape = overlap(grid, values), [grid.sizes[dim] for dim in new]
         if not shares.nnz:
             raise InputError(
-                f"{values.name!r} does not overlap the grid that it is compared on. Check the coordinates of both."
+                f"{values.name!r} does not overlap the grid that it is compared on. "
+                "Check the coordinates of both."
             )
         flat = data.chunk(
             {"time": max(_VALUES_PER_BLOCK // shares.shape[1], 1), **dict.fromkeys(old, -1)}

@@ -46,7 +46,7 @@ class Locator:
         )
 
     def stencil(self, lat: np.ndarray, lon: np.ndarray, *, linear: bool, clamp: bool = False) -> Stencil:
-        """Bilinear or nearest-cell weights; always nearest from points. `clamp` extends the edges outwards."""
+        """Bilinear or nearest-cell weights; always nearest from points. `clamp` extends the edges."""
         if self._dims == ("point",):
             indices = [self._nearest(unit_vectors(lat, lon)).astype(float)]
         elif self._lat.ndim == 1:
@@ -130,7 +130,7 @@ def _fractional_index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
 def sample(
     source: xr.DataArray, lat: np.ndarray, lon: np.ndarray, *, linear: bool = True, clamp: bool = False
 ) -> np.ndarray:
-    """Read `source` at points, giving ``(its other dimensions..., point)``. NaN outside it, unless `clamp`."""
+    """Read `source` at points, as ``(its other dimensions..., point)``. NaN outside, unless `clamp`."""
     stencil = Locator(source).stencil(lat, lon, linear=linear, clamp=clamp)
     part = source.isel(stencil.window).transpose(*stencil.window, ...).values
     others = part.shape[len(stencil.window) :]

@@ -43,7 +43,8 @@ def terrain_slopes(elevation: xr.DataArray, smoothing: float) -> dict[str, xr.Da
 def _spacing(grid: xr.DataArray, dim: str) -> float:
     middle = {name: (size - 1) // 2 for name, size in grid.sizes.items()}
     cells = (grid.isel(middle), grid.isel({**middle, dim: middle[dim] + 1}))
-    return float(distance_km(*(unit_vectors(cell["lat"].values, cell["lon"].values) for cell in cells)))
+    first, second = (unit_vectors(cell["lat"].values, cell["lon"].values) for cell in cells)
+    return float(distance_km(first, second))
 
 
 def _slope(

@@ -74,9 +74,8 @@ def validate_problem(problem: Problem, period: slice, settings: Validation) -> x
         members = _members_at(problem, held, period, settings.members)
         observed = problem.among(held).reports(period, _TIME_BLOCK)
         steps = step_numbers(observed["time"].values, recipe.step_length)
-        areas = nearest(
-            *[unit_vectors(places["lat"].values[held], places["lon"].values[held])] * 2, AREA_STATIONS
-        )[0]
+        positions = unit_vectors(places["lat"].values[held], places["lon"].values[held])
+        areas = nearest(positions, positions, AREA_STATIONS)[0]
         for name, threshold in thresholds.items():
             blocks = zip(
                 members[name].data.to_delayed(False).ravel(),

@@ -17,7 +17,7 @@ def station_metrics(withheld: xr.Dataset, thresholds: Mapping[str, float | None]
     result = xr.Dataset(coords={"metric": np.array(METRICS, object)})
     for name, threshold in thresholds.items():
         observed = withheld[f"{name}_observed"].variable.chunk(blocks)
-        pairs = {name: (observed, None)}
+        pairs: dict[str, tuple[xr.Variable, float | None]] = {name: (observed, None)}
         if threshold is not None:
             pairs[f"{name}_poe"] = (
                 (observed > np.float32(threshold)).where(observed.notnull()),

@@ -26,7 +26,7 @@ STATION_SCORES = ("CRPS", *METRICS)
 def score_cases(
     members: np.ndarray, observed: np.ndarray, threshold: float | None, uniform: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Reduce members ``(member, ...)`` to `CASE_FIELDS` of each observation; all NaN where either is missing."""
+    """Reduce members ``(member, ...)`` to `CASE_FIELDS` of each observation; NaN if either is missing."""
     observed = observed.astype(members.dtype)
     fields = {
         "observed": observed,

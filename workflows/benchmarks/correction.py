@@ -17,8 +17,10 @@ model, observed = (xr.load_dataset(name).convert_calendar("noleap") for name in 
 model["tmax"], model["pr"] = model.tmax - 273.15, model.pr * 86400
 for data in (model, observed):
     data.tmax.attrs["units"], data.pr.attrs["units"] = "degC", "mm/d"
-model, observed = (xsdba.stack_variables(data.stack(site=("lat", "lon")).reset_index("site")) for data in (model, observed))
-ref, hist, sim = observed.sel(time=slice("2001", "2010")), model.sel(time=slice("2001", "2010")), model.sel(time=slice("2011", "2020"))
+sites = (data.stack(site=("lat", "lon")).reset_index("site") for data in (model, observed))
+model, observed = map(xsdba.stack_variables, sites)
+ref, hist = (data.sel(time=slice("2001", "2010")) for data in (observed, model))
+sim = model.sel(time=slice("2011", "2020"))
 grouping = {"nquantiles": 50, "group": xsdba.Grouper("time.dayofyear", 31)}
 xsdba.MBCn.train(ref, hist, base_kws=grouping, n_iter=20).adjust(sim, ref, hist).load()
 """
@@ -36,7 +38,8 @@ def run(folder: Path, side: int, training: int, applied: int, workers: int) -> N
         "run", case, "--workers", workers, "--overwrite", "--set", periods[0], "--set", periods[1]
     )
     print(
-        f"{side * side} cells, {training} + {applied} years, {workers} worker(s): {result.seconds:.1f} s, {result.total_gb:.2f} GB; {result.stages}",
+        f"{side * side} cells, {training} + {applied} years, {workers} worker(s): "
+        f"{result.seconds:.1f} s, {result.total_gb:.2f} GB; {result.stages}",
         flush=True,
     )
 
@@ -50,7 +53,8 @@ def main() -> None:
         if arguments.xsdba_python:
             run(Path(folder), 2, 10, 10, 1)
             print(
-                f"MBCn on the same: {measure([arguments.xsdba_python, '-c', MBCN], Path(folder)).seconds:.1f} s"
+                "MBCn on the same: "
+                f"{measure([arguments.xsdba_python, '-c', MBCN], Path(folder)).seconds:.1f} s"
             )
 
 

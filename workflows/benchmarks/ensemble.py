@@ -11,7 +11,6 @@ peers    a copy of GMET's Colorado example (--colorado) through gpep-dask, --gpe
 import argparse
 import os
 import shutil
-import sys
 import tempfile
 import time
 from dataclasses import dataclass, replace
@@ -81,12 +80,14 @@ def run(label: str, size: Size, workers: int, *, floor: bool = False) -> Measure
         result = gpep_dask("run", write_case(Path(folder), size), "--workers", workers)
         fit = result.stages["fit"] * workers / size.cell_days * 1e6
         drawn = (
-            f", {result.stages['members'] * workers / size.cell_days / 3 / size.members * 1e9:.1f} ns per value"
+            f", {result.stages['members'] * workers / size.cell_days / 3 / size.members * 1e9:.1f} ns per "
+            "value"
             if size.members
             else ""
         )
         print(
-            f"{label}: {result.seconds:.1f} s, {result.largest_gb:.2f} GB a process, {fit:.2f} us per cell-day{drawn}; {result.stages}",
+            f"{label}: {result.seconds:.1f} s, {result.largest_gb:.2f} GB a process, {fit:.2f} us per "
+            f"cell-day{drawn}; {result.stages}",
             flush=True,
         )
         if floor:
@@ -105,7 +106,8 @@ def print_floor(folder: Path, size: Size) -> None:
     seconds = (time.perf_counter() - start) * size.members
     stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
     print(
-        f"  store {stored / 1e9:.1f} GB; compressing and writing the members alone: {seconds:.0f} s of one core"
+        f"  store {stored / 1e9:.1f} GB; compressing and writing the members alone: "
+        f"{seconds:.0f} s of one core"
     )
 
 
@@ -134,11 +136,13 @@ def scaling(_: argparse.Namespace) -> None:
         "stations": {"stations": 50_000},
     }.items():
         print(
-            f"  {run(f'ten times the {label}', replace(base, **change), 2).seconds / first:.1f} times the base"
+            f"  {run(f'ten times the {label}', replace(base, **change), 2).seconds / first:.1f} times "
+            "the base"
         )
     size = Size(days=256, members=12, dynamic=False)
     print(
-        f"  two workers are {run('one worker', size, 1).seconds / run('two workers', size, 2).seconds:.2f} times as fast"
+        f"  two workers are {run('one worker', size, 1).seconds / run('two workers', size, 2).seconds:.2f} "
+        "times as fast"
     )
 
 
@@ -181,13 +185,13 @@ def peers(arguments: argparse.Namespace) -> None:
             namelist = case / "run/namelist.ens_forc.txt"
             one, many = (time_gmet_members(arguments.gmet[1], namelist, count) for count in (10, 110))
             print(
-                f"GMET: fit {fitted:.1f} s ({fitted / 31744 * 1e6:.0f} us per cell-day), 10 members {one:.1f} s, each further value {(many - one) / 100 / 31744 / 3 * 1e9:.0f} ns",
+                f"GMET: fit {fitted:.1f} s ({fitted / 31744 * 1e6:.0f} us per cell-day), 10 members "
+                f"{one:.1f} s, each further value {(many - one) / 100 / 31744 / 3 * 1e9:.0f} ns",
                 flush=True,
             )
         if arguments.gpep:
-            print(
-                f"GPEP: {measure([sys.executable, arguments.gpep, str(case / 'gpep/colorado.toml')], case / 'gpep').seconds:.0f} s"
-            )
+            command = [*arguments.gpep, str(case / "gpep/colorado.toml")]
+            print(f"GPEP: {measure(command, case / 'gpep').seconds:.0f} s")
 
 
 def time_gmet_members(program: str, namelist: Path, count: int) -> float:
@@ -211,7 +215,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["paper"], metavar="PART")
     parser.add_argument("--colorado", type=Path, help="the example's folder, with gpep/ and run/ in it")
-    parser.add_argument("--gpep", help="the main.py of a GPEP installed elsewhere")
+    parser.add_argument("--gpep", nargs=2, metavar=("PYTHON", "MAIN"), help="an installed GPEP's main.py")
     parser.add_argument("--gmet", nargs=2, metavar=("REGRESSION", "ENSEMBLE"), help="GMET's two programs")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

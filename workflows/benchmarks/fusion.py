@@ -62,7 +62,8 @@ def main() -> None:
         rhat = xr.open_zarr(Path(folder, "out.zarr"), group="diagnostics")["prcp_rhat"].values
     segment = np.median([seconds for name, seconds in run.stages.items() if "segment" in name])
     print(
-        f"{run.seconds:.0f} s, {run.total_gb:.2f} GB in all; {segment * arguments.workers / arguments.chains / SWEEPS:.3f} s per sweep on one core"
+        f"{run.seconds:.0f} s, {run.total_gb:.2f} GB in all; "
+        f"{segment * arguments.workers / arguments.chains / SWEEPS:.3f} s per sweep on one core"
     )
     print(f"R-hat is under 1.05 for {np.mean(rhat < 1.05):.2%} of the shared field")
 

@@ -80,9 +80,8 @@ def read_inputs(case: CorrectionCase) -> Inputs:
     if reference is not None and case.reference is not None:
         train = _training_period(case, model, reference, case.reference.label)
         summary.append(f"training: {train.start} to {train.stop}, by {options.name}")
-    summary.append(
-        f"correcting: {describe_times(model['time'].values[period_slice(model, apply.start, apply.stop, case.model.label)])}"
-    )
+    applied = period_slice(model, apply.start, apply.stop, case.model.label)
+    summary.append(f"correcting: {describe_times(model['time'].values[applied])}")
     keys = options.model_dump(include=set(Correction.model_fields))
     return Inputs(
         case,
@@ -105,7 +104,8 @@ def _read(case: CorrectionCase, source: Source, role: str, units: dict[str, str 
     period_slice(grid, None, None, source.label)
     if grid.sizes.get("member", 1) > 1:
         raise InputError(
-            f"{source.label} holds {grid.sizes['member']} members. Correct one at a time, from a file of its own."
+            f"{source.label} holds {grid.sizes['member']} members. "
+            "Correct one at a time, from a file of its own."
         )
     fields = {
         name: derive(grid, text, source.label, case.variables[name].kind, units.get(name) or AS_IS)
@@ -119,7 +119,8 @@ def _training_period(case: CorrectionCase, model: xr.Dataset, reference: xr.Data
     if steps[0] != steps[1]:
         raise InputError(
             f"{case.model.label} ({describe_times(model['time'].values)}) and {label} "
-            f"({describe_times(reference['time'].values)}) have different steps. Aggregate the finer one first."
+            f"({describe_times(reference['time'].values)}) have different steps. "
+            "Aggregate the finer one first."
         )
     years = [data["time"].dt.year.values for data in (model, reference)]
     start, end = case.correction.train or (

@@ -14,7 +14,7 @@ _WORKSPACE_BYTES = 100_000_000
 
 
 def plan(case: CorrectionCase) -> Job:
-    """Read and check the inputs. A month's result depends on the whole period, so a store cannot be extended."""
+    """Read and check the inputs. A month depends on the whole period, so a store cannot be extended."""
     inputs = read_inputs(case)
     fit, model = inputs.fit(), inputs.model
     corrected = apply_correction(fit, model, time=inputs.apply, chunks=inputs.chunks)

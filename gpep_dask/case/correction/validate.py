@@ -29,14 +29,16 @@ def validate(case: CorrectionCase) -> xr.Dataset:
     years = sorted(applied & observed - trained)
     if not years:
         raise InputError(
-            "No year of correction.apply has observations that training did not use. Shorten correction.train."
+            "No year of correction.apply has observations that training did not use. "
+            "Shorten correction.train."
         )
     dims = spatial_dims(model)
     side = round(_MOST_CELLS ** (1 / len(dims)))
     middle = {dim: slice(start := max((model.sizes[dim] - side) // 2, 0), start + side) for dim in dims}
     if any(model.sizes[dim] > side for dim in dims):
         warn(
-            f"Pairs of cells grow quadratically, so the scores are of the central {_MOST_CELLS} cells at most."
+            f"Pairs of cells grow quadratically, so the scores are of the central {_MOST_CELLS} cells at "
+            "most."
         )
     sources = {
         "model": model,

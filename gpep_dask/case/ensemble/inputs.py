@@ -107,7 +107,8 @@ def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Probl
     heights = has_elevation(stations, target)
     if not heights and any(variable.predictors is None for variable in case.variables.values()):
         warn(
-            f"{case.stations.label} and {case.target.label} do not both have an elevation, so it is no predictor. If they do, set names.elev."
+            f"{case.stations.label} and {case.target.label} do not both have an elevation, so it is no "
+            "predictor. If they do, set names.elev."
         )
     default = [*POSITION, *["elev"] * heights, *(SLOPES if case.terrain.slopes else ()), *case.predictors]
     variables = {
@@ -156,15 +157,18 @@ def _check_predictors(case: EnsembleCase, problem: Problem, times: np.ndarray) -
         if outside.all() or uncovered.size == times.size:
             lacking = "any station" if outside.all() else describe_times(times)
             raise InputError(
-                f"The predictor {key!r} in {where} does not cover {lacking}. Give files that do, or leave it out."
+                f"The predictor {key!r} in {where} does not cover {lacking}. "
+                "Give files that do, or leave it out."
             )
         if outside.any():
             warn(
-                f"{outside.sum()} station(s) lie outside {where} ({examples(stations['station'].values[outside])}); fits that use them go without {key}."
+                f"{outside.sum()} station(s) lie outside {where} "
+                f"({examples(stations['station'].values[outside])}); fits that use them go without {key}."
             )
         if uncovered.size:
             warn(
-                f"{where} does not cover {uncovered.size} step(s) ({examples(map(shown, uncovered))}); those go without {key}."
+                f"{where} does not cover {uncovered.size} step(s) ({examples(map(shown, uncovered))}); "
+                f"those go without {key}."
             )
         lines.append(quality.describe_grid(source.source.to_dataset(name=key), "predictor", where))
     used = (

@@ -111,7 +111,7 @@ class _Stages:
                 station_bytes + 10 * arrays * steps * math.prod(tiles.values()),
             ),
         ]
-        return stages + [self._member_stage(cells)] if self.case.ensemble.members else stages
+        return [*stages, self._member_stage(cells)] if self.case.ensemble.members else stages
 
     def _member_stage(self, cells: int) -> Stage:
         options, times, tiles = self.case.ensemble, self.inputs.times, self._tiles(fields.TILE)
@@ -126,7 +126,7 @@ class _Stages:
         def build(stored: StoredGroups, window: Window) -> Groups:
             members = ensemble(
                 stored.open_unchunked("fit").isel(time=window["time"]),
-                numbers.values[window["member"]],
+                numbers.values[window["member"]].tolist(),
                 seed=self.case.seed,
                 derived=options.derived,
                 keep_fields=options.random_fields,

@@ -35,7 +35,7 @@ def write_demo(folder: Path) -> Path:
         .sum()
     )
     for name, (side, factor, noise) in _PRODUCTS.items():
-        seen = truth.coarsen(lat=side, lon=side).mean()  # type: ignore[attr-defined]
+        seen = truth.coarsen(lat=side, lon=side).mean()
         seen = seen * factor * generator.lognormal(0, noise, seen.shape)
         seen.assign_attrs(units="mm").to_dataset(name="prcp").to_netcdf(
             folder / f"{name}.nc", engine="netcdf4"

@@ -18,7 +18,8 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
         for key, source in case.products.items():
             if isinstance(source.expression, str) and len(case.variables) > 1:
                 raise InputError(
-                    f"products.{key}.from names one variable, but the case has several. Make it a table by variable."
+                    f"products.{key}.from names one variable, but the case has several. "
+                    "Make it a table by variable."
                 )
             grid = read_grid(source, needed_names([source.origin(name)]))
             period_slice(grid, None, None, source.label)
@@ -31,7 +32,8 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
         _check_sizes(problem, variable.kind, case)
         problems.append(problem)
         summary.append(
-            f"{name}: {problem.times.size} months on a shared grid of {dict(problem.shared.sizes)}, anchored to {problem.settings.anchor}"
+            f"{name}: {problem.times.size} months on a shared grid of {dict(problem.shared.sizes)}, "
+            f"anchored to {problem.settings.anchor}"
         )
     return problems, summary
 
@@ -47,10 +49,12 @@ def _check_sizes(problem: Problem, kind: str, case: FusionCase) -> None:
         label = case.products[key].label
         if mean != mean:
             raise InputError(
-                f"{label} has no complete month of {problem.name} over the target in this period. Leave it out."
+                f"{label} has no complete month of {problem.name} over the target in this period. "
+                "Leave it out."
             )
         if kind == "precipitation" and min(mean, means[anchor]) > 0 and not 1 / 8 < mean / means[anchor] < 8:
             raise InputError(
-                f"{label} averages {mean:.3g} mm a month, but {anchor} {means[anchor]:.3g}. The units of one must be "
+                f"{label} averages {mean:.3g} mm a month, but {anchor} {means[anchor]:.3g}. "
+                "The units of one must be "
                 f'mislabelled: set them, such as products.{key}.units = "m/day".'
             )

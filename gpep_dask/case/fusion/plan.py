@@ -136,6 +136,7 @@ def _report_convergence(problems: list[Problem], stored: StoredGroups) -> list[s
     for problem in problems:
         if (rhat := float(diagnostics[f"{problem.name}_rhat_p99"])) > _CONVERGED_RHAT:
             warn(
-                f"The chains of {problem.name} have not converged: R-hat is {rhat:.3f} at its 99th percentile. Raise fusion.sweeps."
+                f"The chains of {problem.name} have not converged: "
+                f"R-hat is {rhat:.3f} at its 99th percentile. Raise fusion.sweeps."
             )
     return []

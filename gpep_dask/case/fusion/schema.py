@@ -21,7 +21,7 @@ class Named(Source):
     """Files that hold the variables under names of their own."""
 
     expression: str | dict[str, str] | None = Field(default=None, alias="from")
-    """A name in the files or a formula; a table of them for several variables. Default: the variable's name."""
+    """A name in the files, a formula, or a table of them by variable. Default: the variable's name."""
 
     def origin(self, variable: str) -> str:
         """The formula of one variable."""

@@ -17,7 +17,8 @@ from gpep_dask.numerics.steps import seconds
 _DIMS = ("time", "y", "x")
 _TRANSFORMED = "transformed precip"
 _FIT_FIELDS = {
-    "pcp": ("prcp", "_mu", _TRANSFORMED), "pop": ("prcp", "_poe", "unitless"), "pcp_error": ("prcp", "_sigma", _TRANSFORMED),
+    "pcp": ("prcp", "_mu", _TRANSFORMED), "pop": ("prcp", "_poe", "unitless"),
+    "pcp_error": ("prcp", "_sigma", _TRANSFORMED),
     "tmean": ("tmean", "", "deg_C"), "tmean_error": ("tmean", "_sigma", "deg_C"),
     "trange": ("trange", "", "deg_C"), "trange_error": ("trange", "_sigma", "deg_C"),
 }  # fmt: skip
@@ -35,7 +36,8 @@ def gmet_files(
         or fit["prcp"].ndim != 3
     ):
         raise InputError(
-            'netcdf.layout = "gmet" needs a DEM and the variables of a converted GMET case. Use `export` instead.'
+            'netcdf.layout = "gmet" needs a DEM and the variables of a converted GMET case. '
+            "Use `export` instead."
         )
     builders: dict[str, Callable[[], xr.Dataset]] = {options.path: partial(_regression, fit, inputs.target)}
     if case.ensemble.members and options.members:

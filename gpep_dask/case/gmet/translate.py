@@ -10,8 +10,8 @@ from gpep_dask.inputs.files import read_text
 
 _ASSIGNMENT = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|[^,\s]*)""")
 _WITHOUT_EFFECT = (
-    "SITE_VAR", "STATION_VAR", "SITE_VAR_T", "STN_START_DATE", "STN_END_DATE", "GEN_STA_WEIGHTS", "STA_WEIGHT_NAME",
-    "DYN_VAR_NAMES", "DYN_PRCP_VAR_NAME", "DYN_INPUT_FILE_LIST", "GRID_NAME",
+    "SITE_VAR", "STATION_VAR", "SITE_VAR_T", "STN_START_DATE", "STN_END_DATE", "GEN_STA_WEIGHTS",
+    "STA_WEIGHT_NAME", "DYN_VAR_NAMES", "DYN_PRCP_VAR_NAME", "DYN_INPUT_FILE_LIST", "GRID_NAME",
 )  # fmt: skip
 _SLOPES = {"slp_n": {"target": "gradient_n_s"}, "slp_e": {"target": "gradient_w_e"}}
 _TEMPERATURE_LENGTH_KM = 800.0
@@ -137,6 +137,7 @@ def _add_members(case: dict[str, Any], keys: Keys) -> None:
     case["output"] = f"{case['netcdf']['members']}_{first}.zarr"
     if keys.optional_path("IN_REGR_NAME") not in (None, case["netcdf"]["path"]):
         warn(
-            f"{keys.file}: in_regr_name is not the configuration's OUTPUT_FILE. Members come from the configuration's fit."
+            f"{keys.file}: in_regr_name is not the configuration's OUTPUT_FILE. "
+            "Members come from the configuration's fit."
         )
     keys.warn_of_unused(_WITHOUT_EFFECT)

@@ -112,7 +112,8 @@ def _static_predictors(keys: Keys) -> tuple[list[str], dict[str, Any]]:
     at_stations, on_grid = keys.listed("predictor_name_static_stn"), keys.listed("predictor_name_static_grid")
     if len(at_stations) != len(on_grid):
         raise InputError(
-            f"{keys.file}: predictor_name_static_stn and predictor_name_static_grid differ in length. Pair them up."
+            f"{keys.file}: predictor_name_static_stn and predictor_name_static_grid differ in length. "
+            "Pair them up."
         )
     aliases = {
         keys.get(f"{place}_{role}_name", default): role
@@ -152,7 +153,8 @@ def _dynamic_predictors(keys: Keys, names: list[str], predictors: dict[str, Any]
         )
         if unknown := set(options) - {"interp", "transform"}:
             raise InputError(
-                f"{keys.file}: dynamic_predictor_operation of {key} has {unknown.pop()!r}. Use interp= and transform=."
+                f"{keys.file}: dynamic_predictor_operation of {key} has {unknown.pop()!r}. "
+                "Use interp= and transform=."
             )
         predictors[key] = {
             "path": files,

@@ -125,7 +125,7 @@ def apply_correction(
     fit
         From `train_correction`, or the `fit` group of a store.
     model
-        Any period or scenario, on the grid and in the units of the fit. Its whole record defines the slow change.
+        Any period or scenario, in the fit's cells and units. Its whole record defines the slow change.
     time, chunks
         The period to correct, and tile lengths by dimension, which do not change the result.
 
@@ -139,7 +139,8 @@ def apply_correction(
     _check(model, variables, "model", units)
     if not same_cells(fit, model):
         raise InputError(
-            f"The fit is for other cells {positions(fit)[0].shape} than the model's. Train on this model's grid."
+            f"The fit is for other cells {positions(fit)[0].shape} than the model's. "
+            "Train on this model's grid."
         )
     calendar, tiling, keys = (
         _calendar(model, time, "model"),
@@ -189,7 +190,8 @@ def trained_on(fit: xr.Dataset) -> tuple[dict[str, str], Recipe]:
     """A fit's variables with their kinds, and its settings."""
     if _SETTINGS not in fit.attrs:
         raise InputError(
-            'This is no trained correction. Pass what train_correction returned, or the group "fit" of its store.'
+            "This is no trained correction. "
+            'Pass what train_correction returned, or the group "fit" of its store.'
         )
     stored = json.loads(fit.attrs[_SETTINGS])
     wet = {name: kind == "precipitation" for name, kind in stored["variables"].items()}
@@ -240,7 +242,8 @@ def _calendar(data: xr.Dataset, period: slice, role: str) -> Calendar:
     chosen[data.indexes["time"].slice_indexer(period.start, period.stop)] = True
     if not chosen.any():
         raise InputError(
-            f"The {role} covers {times[0]} to {times[-1]}, and nothing from {period.start} to {period.stop}. Choose a period within it."
+            f"The {role} covers {times[0]} to {times[-1]}, and nothing from {period.start} to "
+            f"{period.stop}. Choose a period within it."
         )
     years, months = np.divmod(month_numbers(times), 12)
     return Calendar(step_numbers(times, step_length(times)), years, months, chosen)
@@ -253,7 +256,8 @@ def _check(
         if name not in data or set(data[name].dims) != {"time", *spatial_dims(data)}:
             held = {str(key): array.dims for key, array in data.data_vars.items()}
             raise InputError(
-                f"The {role} needs {name!r} on time and space alone, but holds {held}. Select one member or level."
+                f"The {role} needs {name!r} on time and space alone, but holds {held}. "
+                "Select one member or level."
             )
         own = data[name].attrs.get("units")
         if own and units.get(name) not in (None, own):

@@ -61,7 +61,7 @@ class Recipe:
                 shapes[f"{name}_cca"] = {"cca_term": len(self.variables) + 1}
             elif self.settings.name == "spcde":
                 shapes |= {
-                    f"{name}_linear": {"source": 2, f"{name}_term": spqr.inputs},
+                    f"{name}_linear": {"source": 2, f"{name}_term": spqr.inputs - 1},
                     f"{name}_network": {f"{name}_weight": spqr.weights},
                 }
         return shapes
@@ -108,22 +108,19 @@ class _Source:
                 self.scores[cell, v, rows] = margin.scores(series, intermittent=wet)
                 if one == month:
                     self.baselines[cell, v], self.margins[cell, v] = baseline, margin
-        self._features = np.concatenate(
-            [conditionals.as_features(self.scores, self.edges), np.zeros_like(self.scores[:1])]
+        # Neighbour -1 reads this last row.
+        self.scores, self.edges = (
+            np.concatenate([one, np.zeros_like(one[:1])]) for one in (self.scores, self.edges)
         )
 
     def cases(self, cells: np.ndarray, v: int, month: int, settings: Correction) -> conditionals.Cases:
         """Training rows of ``cells[0]``, whose neighbours follow it. A lag never crosses a gap."""
         follows = np.diff(self.calendar.steps, prepend=self.calendar.steps[:1] - 2) == 1
         rows = np.flatnonzero(~np.isnan(self.scores[cells[0], v]) & (follows | (not settings.lag)))
-        slot, variable, lag = conditionals.conditioning_set(v, settings).T
+        slot, variable, lag = np.vstack([conditionals.conditioning_set(v, settings), (0, v, 0)]).T
         season = (self.calendar.months[rows] - month + 6) % 12 - 6
-        return conditionals.Cases(
-            self._features[cells[slot], variable, rows[:, None] - lag],
-            self.scores[cells[0], v, rows],
-            self.edges[cells[0], v, rows],
-            season,
-        )
+        where = cells[slot], variable, rows[:, None] - lag
+        return conditionals.Cases(self.scores[where], self.edges[where], season)
 
 
 def _change(slow: np.ndarray, baseline: float, wet: bool, recipe: Recipe) -> np.ndarray:
@@ -213,10 +210,10 @@ def apply_month(
                 v,
                 model.scores(series, intermittent=wet),
                 uniform,
-                (model, reference),
+                model.edge,
                 parameters,
             )
-            # The mapped values in the order of the corrected scores: margins stay exact however long the chain.
+            # Mapped values in the order of the corrected scores keep the margins, however long the chain.
             known = np.flatnonzero(wanted[rows] & np.isfinite(scores))
             result[cell, v, known[np.argsort(scores[known], kind="stable")]] = np.sort(result[cell, v, known])
     for cell in cells.own if settings.name == "cca" else ():
@@ -258,13 +255,13 @@ class _Chain:
         v: int,
         scores: np.ndarray,
         uniform: np.ndarray,
-        margins: tuple[Margin, Margin],
+        edge: float,
         parameters: Parameters,
     ) -> np.ndarray:
         name, count, spqr = self._names[v], len(self._names), self._spqrs[v]
         slot, variable, lag = conditionals.conditioning_set(v, self._settings).T
-        own, edges = int(cells[0] * count + v), np.array([margin.edge for margin in margins])
-        self._features[0, own] = conditionals.as_features(scores, edges[0])
+        own = int(cells[0] * count + v)
+        self._features[0, own] = conditionals.as_features(scores, np.array(edge))
         return conditionals.calibrate(
             scores,
             uniform,
@@ -272,8 +269,7 @@ class _Chain:
             np.column_stack([cells[slot] * count + variable, lag]),
             own,
             self._starts,
-            edges,
-            float(conditionals.mean_below(edges[1])),
+            edge,
             parameters[f"{name}_linear"][cells[0]].astype(float),
             np.ascontiguousarray(parameters[f"{name}_network"][cells[0]], np.float32),
             spqr.sizes,

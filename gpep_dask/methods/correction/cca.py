@@ -1,4 +1,4 @@
-"""Asynchronous canonical correlation analysis (Bhowmik et al. 2017) at one cell. Arrays are ``(step, variable)``."""
+"""Asynchronous canonical correlation analysis (Bhowmik et al. 2017) of ``(step, variable)`` at a cell."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ _MOST_COMPARED = 500
 
 
 def fit_cca(model: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The affine map ``(variable + 1, variable)`` that takes the model's canonical variates to the reference's.
+    """The affine map ``(variable + 1, variable)`` from the model's canonical variates to the reference's.
 
     Steps are paired by their joint probability, since a free-running model shares no dates with reality.
     """

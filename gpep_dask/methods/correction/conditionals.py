@@ -10,23 +10,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from gpep_dask.methods.correction.settings import Correction
 from gpep_dask.methods.correction.spqr import Spqr, cdf, mixture, quantile
 from gpep_dask.numerics.compiled import kernel
 
-_RIDGE = 1.0
-_SMALLEST_SPREAD = 0.02  # a duplicated cell leaves no residual at all
+_RIDGE = 0.3  # a duplicated cell would otherwise leave no residual at all
+_ROUNDS = 40
+_SET_SCALE = 0.15  # small inputs are learnt last, so a short record teaches the commonest shapes first
 _WIDEST_SCORE = 5.0
 
 
 class Cases(NamedTuple):
-    """One source's training rows. A response of minus infinity lies somewhere below `edge`."""
+    """One source's training rows: the conditioning set and, last, the response."""
 
-    features: np.ndarray
-    response: np.ndarray
-    edge: np.ndarray
+    scores: np.ndarray
+    """Minus infinity stands for a latent score somewhere below the edge."""
+    edges: np.ndarray
     season: np.ndarray
 
 
@@ -43,8 +44,8 @@ def conditioning_set(variable: int, settings: Correction) -> np.ndarray:
 
 
 def spqr_of(variable: int, settings: Correction) -> Spqr:
-    """A variable's network takes its conditioning set, the source and the season."""
-    return Spqr(len(conditioning_set(variable, settings)) + 2, settings)
+    """A variable's network takes its conditioning set, the linear prediction, the source and the season."""
+    return Spqr(len(conditioning_set(variable, settings)) + 3, settings)
 
 
 def mean_below(edge: np.ndarray) -> np.ndarray:
@@ -59,41 +60,57 @@ def as_features(scores: np.ndarray, edge: np.ndarray) -> np.ndarray:
 
 
 def train(sources: list[Cases], spqr: Spqr, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Each source's (slopes..., intercept, spread), and the network."""
+    """Each source's (slopes..., intercept, spread), and the network.
+
+    The reference is conditioned on latent scores, which correcting provides even for zeros. The model's
+    are never known, so its zeros enter at their mean.
+    """
     lines, inputs, responses = [], [], []
     for source, cases in enumerate(sources):
-        design = np.column_stack([cases.features, np.ones(len(cases.features))])
-        lines.append(line := _tobit(design, cases).astype(np.float32))
-        dry = np.isneginf(cases.response)
-        residual = ndtr((np.where(dry, cases.edge, cases.response) - design @ line[:-1]) / line[-1])
-        responses.append(np.where(dry, random.random(dry.size), 1) * residual)
-        inputs.append(np.column_stack([cases.features, np.full(dry.size, 2 * source - 1), cases.season]))
+        hidden = np.isneginf(cases.scores)
+        hidden[:, :-1] &= bool(source)
+        latent, line = _regress_censored(cases, hidden, random)
+        lines.append(line)
+        mean = latent[:, :-1] @ line[:-2] + line[-2]
+        responses.append(ndtr((latent[:, -1] - mean) / line[-1]))
+        inputs.append(
+            np.column_stack(
+                [
+                    _SET_SCALE * latent[:, :-1],
+                    mean,
+                    np.full(mean.size, 2 * source - 1),
+                    _SET_SCALE * cases.season,
+                ]
+            )
+        )
     return np.array(lines), spqr.train(np.concatenate(inputs), np.concatenate(responses), random)
 
 
-def _tobit(design: np.ndarray, cases: Cases) -> np.ndarray:
-    """By expectation-maximisation. Neighbouring months count less."""
-    dry, weights = np.isneginf(cases.response), 1 / (1 + np.abs(cases.season))
-    solver = np.linalg.solve(
-        (design.T * weights) @ design + _RIDGE * np.eye(design.shape[1]), design.T * weights
-    )
-    filled, hidden = np.where(dry, mean_below(cases.edge), cases.response), np.zeros(dry.size)
-    for _ in range(40 if dry.any() else 1):
-        line = solver @ filled
-        mean = design @ line
-        squares = weights @ ((filled - mean) ** 2 + hidden)
-        spread = (
-            max(np.sqrt(squares / max(weights.sum() - line.size / 2, 1)), _SMALLEST_SPREAD)
-            if dry.size > line.size
-            else 1.0
-        )
-        bound = (cases.edge[dry] - mean[dry]) / spread
-        shift = mean_below(bound)
-        filled[dry], hidden[dry] = (
-            mean[dry] + spread * shift,
-            spread**2 * np.maximum(1 + bound * shift - shift**2, 0),
-        )
-    return np.append(line, spread)
+def _regress_censored(
+    cases: Cases, hidden: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """By stochastic expectation-maximisation of a joint normal. Returns the completed scores and the line."""
+    latent, weights = as_features(cases.scores, cases.edges), 1 / (1 + np.abs(cases.season))
+    size, rounds = latent.shape[1], _ROUNDS if hidden.any() else 1
+    if len(latent) <= size + 1:
+        return latent, np.append(np.zeros(size), 1).astype(np.float32)
+    rows = [np.flatnonzero(column) for column in hidden.T]
+    means, covariances = [], []
+    for _ in range(rounds):
+        means.append(np.average(latent, axis=0, weights=weights))
+        latent -= means[-1]
+        covariances.append(((latent.T * weights) @ latent + _RIDGE * np.eye(size)) / weights.sum())
+        precision = np.linalg.inv(covariances[-1])
+        for j in np.flatnonzero(hidden.any(axis=0)):
+            spread = precision[j, j] ** -0.5
+            centre = latent[rows[j], j] - latent[rows[j]] @ precision[j] * spread**2
+            below = log_ndtr((cases.edges[rows[j], j] - means[-1][j] - centre) / spread)
+            latent[rows[j], j] = centre + spread * ndtri_exp(below - random.exponential(size=below.size))
+        latent += means[-1]
+    mean, covariance = np.mean(means[rounds // 2 :], axis=0), np.mean(covariances[rounds // 2 :], axis=0)
+    slopes = np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
+    spread = np.sqrt(covariance[-1, -1] - slopes @ covariance[:-1, -1])
+    return latent, np.array([*slopes, mean[-1] - slopes @ mean[:-1], spread], np.float32)
 
 
 @kernel
@@ -119,8 +136,7 @@ def calibrate(
     reads: np.ndarray,
     own: int,
     starts: np.ndarray,
-    edges: np.ndarray,
-    dry_feature: float,
+    edge: float,
     lines: np.ndarray,
     network: np.ndarray,
     sizes: np.ndarray,
@@ -143,16 +159,16 @@ def calibrate(
             for source in range(2):
                 means[source] = lines[source, -2]
                 for i in range(len(reads)):
-                    inputs[source, i] = features[source, reads[i, 0], step - reads[i, 1]]
-                    means[source] += lines[source, i] * inputs[source, i]
+                    feature = features[source, reads[i, 0], step - reads[i, 1]]
+                    inputs[source, i] = _SET_SCALE * feature
+                    means[source] += lines[source, i] * feature
+                inputs[source, -3] = means[source]
             weights, dry = mixture(network, sizes, inputs), np.isinf(scores[step])
-            residual = _normal_cdf(((edges[0] if dry else scores[step]) - means[0]) / lines[0, -1])
+            residual = _normal_cdf(((edge if dry else scores[step]) - means[0]) / lines[0, -1])
             probability = cdf(integrals, weights[0], residual) * (uniform[step] if dry else 1.0)
             corrected = means[1] + lines[1, -1] * _normal_quantile(
                 quantile(integrals, weights[1], probability)
             )
         result[step] = corrected
-        features[1, own, step] = (
-            min(max(corrected, -_WIDEST_SCORE), _WIDEST_SCORE) if corrected > edges[1] else dry_feature
-        )
+        features[1, own, step] = min(max(corrected, -_WIDEST_SCORE), _WIDEST_SCORE)
     return result

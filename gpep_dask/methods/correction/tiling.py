@@ -55,7 +55,7 @@ class Tiling:
         """Per tile, one delayed list of the variables as ``(cell, ...)``."""
         arrays = [
             one.to_base_variable()
-            .chunk(dict.fromkeys(one.dims, -1) | self.chunks)
+            .chunk({dim: self.chunks.get(str(dim), -1) for dim in one.dims})
             .transpose(*self.dims, ...)
             .data
             for one in variables

@@ -63,7 +63,8 @@ def rebuild_consensus(
     fitted: Posterior = unbox(posterior)
     heights = tile["elev"].values.ravel()
     cells = np.flatnonzero(np.isfinite(heights))
-    design = fitted.design(*(one.ravel()[cells] for one in positions(tile)), heights[cells])
+    lat, lon = (one.ravel()[cells] for one in positions(tile))
+    design = fitted.design(lat, lon, heights[cells])
     fields = np.full((2 + members, months.size, heights.size), np.nan, np.float32)
     for row, month in enumerate(months.values if cells.size else ()):
         draws = fitted.draws[month].reshape(design.shape[1], -1)

@@ -59,17 +59,21 @@ class Problem:
         anchor = settings.anchor or next(iter(products), "")
         if len(products) < 2 or anchor not in products:
             raise InputError(
-                f"Fusion needs two or more products, and fusion.anchor = {anchor!r} among them. {suggestion(anchor, products)}"
+                f"Fusion needs two or more products, and fusion.anchor = {anchor!r} among them. "
+                f"{suggestion(anchor, products)}"
             )
         units = {product.attrs["units"] for product in products.values() if "units" in product.attrs}
         if len(units) > 1:
             raise InputError(
-                f"The products of {name} have different units ({', '.join(sorted(units))}). Convert them to one."
+                f"The products of {name} have different units ({', '.join(sorted(units))}). "
+                "Convert them to one."
             )
-        for key, grid in {"the target": target, **products}.items():
+        grids: dict[str, Any] = {"the target": target, **products}
+        for key, grid in grids.items():
             if len(spatial_dims(grid)) != 2 or (grid is not target and "time" not in grid.coords):
                 raise InputError(
-                    f"Fusion works on grids, and products need dates; {key} has the dimensions {tuple(grid.dims)}."
+                    "Fusion works on grids, and products need dates; "
+                    f"{key} has the dimensions {tuple(grid.dims)}."
                 )
         wet = kind == "precipitation"
         monthly = {key: _monthly(key, product, target, totals=wet) for key, product in products.items()}
@@ -82,7 +86,8 @@ class Problem:
         aligned = {key: one.reindex(time=axis).sel(time=time) for key, one in monthly.items()}
         if not aligned[anchor].sizes["time"]:
             raise InputError(
-                f"The products cover {axis[0]} to {axis[-1]}, and nothing from {time.start} to {time.stop}. Choose a period within it."
+                f"The products cover {axis[0]} to {axis[-1]}, and nothing from {time.start} to "
+                f"{time.stop}. Choose a period within it."
             )
         settings = settings.model_copy(
             update={"anchor": anchor, "censor": wet if settings.censor is None else settings.censor}

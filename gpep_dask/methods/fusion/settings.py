@@ -15,7 +15,7 @@ class Fusion(Settings):
     explained: float = Field(default=0.6, gt=0, le=1)
     """The share of the Moran operator's positive eigenvalues that a basis holds."""
     max_cells: PositiveInt = 5000
-    """The most cells of the shared grid, which is the target in blocks about as large as the finest product's."""
+    """The most cells of the shared grid: the target in blocks about as large as the finest product's."""
     prior_scale: PositiveFloat = 1.0
     """Multiplies the prior standard deviations, which are stated as shares of the anchor's."""
     chains: int = Field(default=4, ge=2)

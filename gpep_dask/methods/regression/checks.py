@@ -43,7 +43,10 @@ _SUFFIXES = (
     "kriging",
     *FIELD_PARAMETERS,
 )
-_RESERVED = {"lat", "lon", "x", "y", "point", "time", "member", "station", "crs", "variable", "correlation", "fit", "stations", "validation", "elev"}  # fmt: skip
+_RESERVED = {
+    "lat", "lon", "x", "y", "point", "time", "member", "station", "crs",
+    "variable", "correlation", "fit", "stations", "validation", "elev",
+}  # fmt: skip
 
 
 def pose(
@@ -103,8 +106,10 @@ def slope_predictors(terrain: xr.Dataset | None, smoothing: float, names: list[s
         or min(terrain["elev"].shape) < 2
     ):
         raise InputError(
-            f"The predictor {names[0]!r} is computed from the target's elevation, but the target is not a grid "
-            "with one. Use a DEM as the target, give stations and target a column of that name, or leave it out."
+            f"The predictor {names[0]!r} is computed from the target's elevation, but the target is not a "
+            "grid "
+            "with one. Use a DEM as the target, give stations and target a column of that name, or leave "
+            "it out."
         )
     slopes = terrain_slopes(terrain["elev"], smoothing)
     return {name: Gridded(name, slopes[name], Interpolation(), from_terrain=True) for name in names}

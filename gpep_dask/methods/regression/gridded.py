@@ -105,7 +105,7 @@ class Gridded:
         return stencil.apply(part.values.reshape(stencil.weights.shape[1], -1).astype(np.float32))
 
     def _bracket(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The layers before and after each time, and the second's share, which is NaN if it is not covered."""
+        """The layers before and after each time, and the second's share: NaN if it is not covered."""
         if self._months is not None:
             layers = self._months[month_numbers(times) % 12]
             return layers, layers, np.zeros(len(times))

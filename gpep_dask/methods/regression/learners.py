@@ -83,7 +83,7 @@ class Learner:
         for i, (cell, candidates) in enumerate(zip(batch.targets, batch.candidates, strict=True)):
             weights = batch.table[batch.rows[i]] * batch.reports[candidates].T
             groups: dict[bytes | int, list[int]] = {}
-            for step in np.flatnonzero(batch.rows[i]):
+            for step in np.flatnonzero(batch.rows[i]).tolist():
                 groups.setdefault(weights[step].tobytes() if together else step, []).append(step)
             for steps in groups.values():
                 weight = weights[steps[0]].astype(float)
@@ -139,7 +139,7 @@ def _find_class(name: str, role: str, key: str) -> type:
     classes = dict(all_estimators(role))
     module, _, class_name = name.removeprefix("sklearn.").rpartition(".")
     if class_name in classes and classes[class_name].__module__.startswith(f"sklearn.{module}"):
-        return classes[class_name]  # type: ignore[no-any-return]
+        return classes[class_name]
     built_in = ["local-logistic"] if role == "classifier" else ["kriging", "local-regression"]
     known = built_in + [f"{found.__module__.split('.')[1]}.{title}" for title, found in classes.items()]
     closest = difflib.get_close_matches(name, known, 1, cutoff=0)[0]

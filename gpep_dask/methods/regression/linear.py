@@ -104,7 +104,7 @@ def regress_linear(neighbours: Neighbours, predictors: Predictors, values: np.nd
     result = np.empty(neighbours.rows.shape, np.float32)
     for target in range(len(result)):
         stations = neighbours.candidates[target]
-        for first in range(0, result.shape[1], LANES):
+        for first in range(0, neighbours.rows.shape[1], LANES):
             count, changed = gather_weights(neighbours, target, first, chosen, weights)
             if changed or first == 0 or len(predictors.dynamic):
                 rescale(weights, count, scaled)
@@ -133,7 +133,7 @@ def residual_spread(
     reach, slopes = np.zeros((columns, LANES), np.float32), np.zeros((columns, LANES), np.float32)
     result = np.empty(neighbours.rows.shape, np.float32)
     for target in range(len(result)):
-        for first in range(0, result.shape[1], LANES):
+        for first in range(0, neighbours.rows.shape[1], LANES):
             count, _ = gather_weights(neighbours, target, first, chosen, weights)
             rescale(weights, count, scaled)
             _centred_values(values, neighbours.candidates[target], first, chosen, count, weights, residuals)

@@ -114,7 +114,8 @@ class LocalModel:
             value = np.clip(regressed, *bounds)
             mu, largest = transform.forward(value), transform.forward(largest)
         else:
-            mu = np.clip(regressed, *(_transformed_bound(transform, bound, regressed) for bound in bounds))
+            low, high = (_transformed_bound(transform, bound, regressed) for bound in bounds)
+            mu = np.clip(regressed, low, high)
             value = np.clip(transform.inverse(mu), *bounds)
         return Estimate(mu, sigma, None if self.variable.event_threshold is None else poe, value, largest)
 

@@ -117,7 +117,7 @@ def regress_logistic(
     coefficients, step = np.zeros_like(reach), np.zeros_like(reach)
     result = np.empty(neighbours.rows.shape, np.float32)
     for target in range(len(result)):
-        for first in range(0, result.shape[1], LANES):
+        for first in range(0, neighbours.rows.shape[1], LANES):
             count, changed = gather_weights(neighbours, target, first, chosen, weights)
             if changed or first == 0 or len(predictors.dynamic):
                 rescale(weights, count, scaled)

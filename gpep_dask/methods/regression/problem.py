@@ -114,13 +114,13 @@ class Problem:
         stations = withheld[needed + [f"predictor_{key}" for key in [*self.columns, *self.gridded]]]
         stations = stations.drop_vars("station", errors="ignore").chunk(station=-1)
         template = self._template({"time": stations.chunksizes["time"], **tiles["active"].chunksizes})
-        indexes = {dim: tiles[dim].variable for dim in tiles.xindexes}
+        indexes = {str(dim): tiles[dim].variable for dim in tiles.xindexes}
         fit = xr.map_blocks(
             blocks.fit_cells,
             tiles,
             [stations, shared(parameters), shared(self.gridded)],
             {"recipe": self.recipe},
-            template.assign_coords(time=stations["time"].variable, **indexes),
+            template.assign_coords({"time": stations["time"].variable} | indexes),
         )
         fit = fit.assign_coords(spatial_coords(target))
         if "crs" in fit.coords:

@@ -18,7 +18,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "text.parse_math": False,  # users' names may hold a $
-    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]),
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=[BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]),
 }
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)

@@ -12,7 +12,8 @@ from zarr.codecs import BloscCodec
 from gpep_dask.numerics.steps import seconds
 from gpep_dask.outputs.settings import Storage
 
-_WRITE_ALL = {"write_empty_chunks": True}  # so that a missing object always means an unwritten block
+# So that a missing object always means an unwritten block.
+_WRITE_ALL: Any = {"write_empty_chunks": True}
 _CHUNK_EDGES = {"member": 1, "time": 32, "point": 4096}
 _SPACE_EDGE = 80
 _SMALLEST_CHUNK = 30_000
@@ -59,22 +60,15 @@ def create_array(
     block = tuple(max(size, 1) for size in block)
     chunks, attrs = chunk_shape(dims, block), plain_attributes(attrs)
     kind = np.dtype(dtype).kind
-    fill = (
-        np.nan
-        if kind == "f"
-        else np.iinfo(dtype).min
-        if kind == "i"
-        else np.iinfo(dtype).max
-        if kind == "u"
-        else None
-    )
+    fill: Any = np.nan if kind == "f" else None
+    if kind in "iu":
+        fill = np.iinfo(dtype).min if kind == "i" else np.iinfo(dtype).max
     layout: dict[str, Any]
     if root.metadata.zarr_format == 2:
         attrs["_ARRAY_DIMENSIONS"] = list(dims)
         layout = {"compressors": numcodecs.Blosc(storage.compression, 3)}
-        fill = (
-            fill if kind == "f" or "block_shape" in attrs else None
-        )  # xarray would turn the integers to floats
+        if kind != "f" and "block_shape" not in attrs:
+            fill = None  # xarray would turn the integers to floats
     else:
         codec = BloscCodec(cname=storage.compression, clevel=3, shuffle="shuffle")
         layout = {
@@ -91,7 +85,7 @@ def create_array(
         attributes=attrs,
         overwrite=True,
         config=_WRITE_ALL,
-        **layout,  # type: ignore[arg-type]
+        **layout,
     )
 
 
@@ -118,7 +112,7 @@ def for_writing(root: zarr.Group, path: str) -> zarr.Array:
     """An existing array, set to store blocks that are all missing too."""
     array = root[path]
     assert isinstance(array, zarr.Array)
-    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))  # type: ignore[call-overload]
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
 
 
 def write_block(

@@ -92,7 +92,8 @@ def _take(folder: Folder, mine: dict[str, Any]) -> None:
         other = folder.read(_NAME)
     if other["id"] != mine["id"]:
         raise StoreError(
-            f"{folder.label} is being written by process {other['pid']} on {other['host']}. Wait for it or choose "
+            f"{folder.label} is being written by process {other['pid']} on {other['host']}. "
+            "Wait for it or choose "
             f"another output. If that run has died, its claim lapses within {STALE_SECONDS} s."
         )
 

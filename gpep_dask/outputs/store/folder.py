@@ -58,7 +58,8 @@ class Folder:
             return None
         except ValueError:
             raise StoreError(
-                f"The record {RECORDS}/{name} of {self.label} is damaged. Restore it, or run with --overwrite."
+                f"The record {RECORDS}/{name} of {self.label} is damaged. "
+                "Restore it, or run with --overwrite."
             ) from None
 
     def write(self, name: str, record: Any) -> None:

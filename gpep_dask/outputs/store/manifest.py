@@ -50,7 +50,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], job: Job) 
     for dim, labels in stored["axes"].items():
         if wanted["axes"].get(dim, [])[: len(labels)] != labels:
             found.append(
-                f"{dim} is {stored['spans'][dim]} in the store, which {wanted['spans'].get(dim, 'none')} does not continue"
+                f"{dim} is {stored['spans'][dim]} in the store, which {wanted['spans'].get(dim, 'none')} "
+                "does not continue"
             )
     if found:
         return found

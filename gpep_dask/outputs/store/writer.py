@@ -102,7 +102,7 @@ class Writer:
         )
 
     def lay_out(self, stage: Stage, groups: Groups) -> None:
-        """Create a stage's arrays from the datasets of its first window, and write those that are in memory."""
+        """Create a stage's arrays from the datasets of its first window, and write those in memory."""
         record = StageRecord({dim: axis.block for dim, axis in stage.axes.items()}, [], [])
         taken = {path for other in self.ledger.values() for path in other.paths}
         for group, data in groups.items():

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from gpep_dask.case.load import load_case
 
 import gpep_dask
 from gpep_dask import InputError, InputWarning
 from gpep_dask.case.ensi_gap import METHOD
 from gpep_dask.case.ensi_gap.inputs import Inputs
+from gpep_dask.case.load import load_case
 
 WORKFLOWS = Path(__file__).parents[3] / "workflows"
 FEW = "ensi_gap.max_observations=30"

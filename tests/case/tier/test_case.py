@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from gpep_dask.case.load import load_case
 from pyproj import Transformer
 
 import gpep_dask
 from gpep_dask import InputError, InputWarning
+from gpep_dask.case.load import load_case
 from gpep_dask.case.tier import METHOD
 from gpep_dask.case.tier.inputs import Inputs
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from gpep_dask.case.load import load_case, to_toml
 
 import gpep_dask
 from gpep_dask import InputError
+from gpep_dask.case.load import load_case, to_toml
 from tests.methods.tier.landscapes import hills, noisy_stations
 
 FILES = {

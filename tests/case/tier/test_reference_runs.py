@@ -5,9 +5,9 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from gpep_dask.case.load import load_case
 
 import gpep_dask
+from gpep_dask.case.load import load_case
 
 MAIN_RUNS = [(place, run) for place in ("colorado", "coast") for run in ("precip", "tmax", "tmin")]
 OTHER_RUNS = [("coast", run) for run in ("precip_feather", "tmax_recompute", "tmin_lapse")]

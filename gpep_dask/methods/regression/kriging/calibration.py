@@ -77,7 +77,7 @@ def fit_distribution(
     ).x
     coefficients, weights = best[:split], np.exp(best[split:])
     if poe is None and not exponent and count >= 100:
-        # Errors have heavier tails than the normal with the least CRPS, whose intervals then cover too little.
+        # Errors have heavier tails than the normal of least CRPS, whose intervals cover too little.
         scores = np.abs(observed - coefficients @ location) / np.sqrt(weights @ variance + 1e-12)
         weights *= (
             np.clip(np.quantile(scores, _COVERAGE + _TUNING_ALLOWANCE) / ndtri((1 + _COVERAGE) / 2), 0.5, 2)

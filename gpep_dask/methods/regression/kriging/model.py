@@ -43,7 +43,7 @@ def parameter_sizes(variable: Variable) -> dict[str, int]:
 
 @dataclass(frozen=True)
 class KrigingModel:
-    """Kriges the value or, with occurrence, its root, its event indicator and itself with one set of weights."""
+    """Kriges the value or, with occurrence, its root, event indicator and itself with one set of weights."""
 
     variable: Variable
     neighbours: int
