@@ -23,12 +23,18 @@ class Stencil:
     """Points by the window's cells. A point outside the source has an empty row."""
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        """From ``(window cells, steps)`` to ``(points, steps)``, leaving missing cells out."""
+        """From ``(window cells, steps)`` to ``(points, steps)``, leaving missing cells out.
+
+        Sums are in float64, so that a constant stays one: a regression would fit its rounding errors.
+        """
         known = np.isfinite(values)
         if known.all():
-            return np.where(np.diff(self.weights.indptr)[:, None] > 0, self.weights @ values, np.nan)
+            result = (self.weights @ values).astype(values.dtype)
+            result[np.diff(self.weights.indptr) == 0] = np.nan
+            return result
         with np.errstate(invalid="ignore"):
-            result = (self.weights @ np.where(known, values, 0)) / (self.weights @ known.astype(values.dtype))
+            result = (self.weights @ np.where(known, values, 0)) / (self.weights @ known.astype(float))
+        result = result.astype(values.dtype)
         # Steps with no missing cell must round as they do when read without these others.
         whole = known.all(axis=0)
         result[:, whole] = self.apply(values[:, whole])
@@ -71,9 +77,7 @@ class Locator:
         rows = np.broadcast_to(np.arange(len(lat))[:, None], cells.shape)
         used = inside[:, None] & (weights > 0)
         shape = (len(lat), int(np.prod([part.stop - part.start for part in window.values()])))
-        return Stencil(
-            window, sparse.csr_array((weights[used].astype(np.float32), (rows[used], cells[used])), shape)
-        )
+        return Stencil(window, sparse.csr_array((weights[used], (rows[used], cells[used])), shape))
 
     @cached_property
     def _circles_globe(self) -> bool:

@@ -73,7 +73,7 @@ def fit_distribution(
 
     bounds = [(value - 8, value + 8) for value in initial]
     best = minimize(
-        loss, initial, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 50, "ftol": 1e-6}
+        loss, initial, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 80, "ftol": 1e-8}
     ).x
     coefficients, weights = best[:split], np.exp(best[split:])
     if poe is None and not exponent and count >= 100:

@@ -23,7 +23,8 @@ VARIANCE, DISAGREEMENT, NEAR_ERROR, BROAD_ERROR, LARGEST = range(5)
 mean squared standardised errors, and the last response's largest value."""
 
 _EDGE_NUGGET = 0.5
-_STEEPEST_TERM = 30.0  # of a slope, in standard deviations: float32 must still resolve the nugget
+# Limits on a slope's terms, in standard deviations: float32 must still resolve the nugget.
+_STEEPEST_RMS, _STEEPEST_TERM = 6.0, 30.0
 
 
 class Model(NamedTuple):
@@ -68,12 +69,14 @@ def _solve(
 ) -> Lanes:
     """Fill in the kriging `weights`, and return the variance."""
     for j in range(len(design)):
-        total = splat(0)
+        squares, total = splat(1e-30), splat(0)
         for k in range(count):
-            total += load(design, j, k)
+            squares = fma(load(taper, k) * load(design, j, k), load(design, j, k), squares)
+            total += load(taper, k)
+        slope = minimum(_STEEPEST_RMS * sqrt(total / squares), model.slopes[j])
         for k in range(count):
-            term = minimum(maximum(load(design, j, k) * model.slopes[j], -_STEEPEST_TERM), _STEEPEST_TERM)
-            store(where(total == total, term, 0), design, j, k)
+            term = minimum(maximum(load(design, j, k) * slope, -_STEEPEST_TERM), _STEEPEST_TERM)
+            store(where(squares == squares, term, 0), design, j, k)
     for i in range(count):
         for k in range(i + 1):
             value = splat(table[chosen[i], chosen[k]] if k < i else 1 + model.nuggets[stations[chosen[i]]])

@@ -1,0 +1,44 @@
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from gpep_dask.numerics import lane_math
+from gpep_dask.numerics.lane_solvers import factorise, solve_backward, solve_forward
+from gpep_dask.numerics.lanes import LANES, load, store
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "values", "tolerance"),
+    [
+        (lane_math.exp, np.exp, np.linspace(-70, 70, 4096), {"rtol": 1e-6}),
+        (lane_math.log, np.log, np.geomspace(1e-30, 1e30, 4096), {"rtol": 1e-6, "atol": 1e-7}),
+        (lane_math.normal_quantile, special.ndtri, special.ndtr(np.linspace(-5, 4, 4096)), {"atol": 1e-5}),
+        (lane_math.normal_survival, lambda x: special.ndtr(-x), np.linspace(-6, 6, 4096), {"rtol": 1e-5}),
+    ],
+)
+def test_elementary_functions_have_float32_accuracy(function, exact, values, tolerance):
+    @numba.njit
+    def apply(values):
+        result = np.empty_like(values)
+        for i in range(0, values.size, LANES):
+            store(function(load(values, i)), result, i)
+        return result
+
+    values = values.astype(np.float32)
+    np.testing.assert_allclose(apply(values), exact(values.astype(float)), **tolerance)
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 13), st.integers(0, 1000))
+def test_each_lane_solves_its_own_system(size, seed):
+    random = np.random.default_rng(seed)
+    roots = random.normal(size=(LANES, size, 2 * size))
+    matrices, right = roots @ roots.transpose(0, 2, 1) + np.eye(size), random.normal(size=(LANES, size))
+    factor, vector = (np.array(one, np.float32, order="C") for one in (matrices.T, right.T))
+    factorise(factor, size, 1e-12)
+    solve_forward(factor, size, vector)
+    solve_backward(factor, size, vector)
+    np.testing.assert_allclose(vector.T, np.linalg.solve(matrices, right[..., None])[..., 0], atol=1e-5)
