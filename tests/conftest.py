@@ -1,9 +1,19 @@
 import os
+import signal
+import warnings
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pytest
 from hypothesis import HealthCheck, settings
+
+from gpep_dask import InputWarning
+from gpep_dask.cli import main
+from gpep_dask.execution import clusters
+from gpep_dask.execution.executors import LocalExecutor
+from tests import cases
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -29,3 +39,31 @@ def forbid_compute():
         raise AssertionError("a lazy function computed its input")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture
+def case(tmp_path):
+    """A small ensemble case, alone in its folder."""
+    return cases.write_case(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    """What that case gives."""
+    return cases.run(cases.write_case(tmp_path_factory.mktemp("undisturbed")))
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command line in this process, with threads for local workers, and gives (status, output)."""
+
+    def call(*arguments):
+        handler = signal.getsignal(signal.SIGTERM)
+        threads = mock.patch.object(clusters, "open_cluster", lambda *_: nullcontext(LocalExecutor()))
+        with threads, warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
+            warnings.simplefilter("default", InputWarning)
+            main([str(argument) for argument in arguments])
+        signal.signal(signal.SIGTERM, handler)
+        return stopped.value.code, "".join(capsys.readouterr())
+
+    return call

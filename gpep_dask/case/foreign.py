@@ -1,10 +1,13 @@
 """What the translators of GPEP's and GMET's files share."""
 
+import math
 import os
 import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
 
 from gpep_dask.errors import InputError, suggestion, warn
 from gpep_dask.inputs.files import read_text
@@ -22,6 +25,16 @@ class Keys:
         self._asked.add(key)
         return self._values.get(key, default)
 
+    def check(self, form: Any, wording: str, *keys: str) -> None:
+        """Refuse any of `keys` whose value is not of the type `form`."""
+        for key in (key for key in keys if key in self._values):
+            try:
+                TypeAdapter(form).validate_python(self._values[key], strict=True)
+            except ValidationError:
+                raise InputError(
+                    f"{self.file}: {key} = {self._values[key]!r} is not {wording}. Correct it."
+                ) from None
+
     def require(self, key: str) -> Any:
         """A value that must be there."""
         if self.get(key) in (None, "", []):
@@ -34,7 +47,9 @@ class Keys:
         try:
             number = float(str(value).lower().replace("d", "e"))
         except ValueError:
-            raise InputError(f"{self.file}: {key} = {value!r} is not a number. Correct it.") from None
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"{self.file}: {key} = {value!r} is not a number. Correct it.")
         return int(number) if number.is_integer() else number
 
     def listed(self, key: str, *, required: bool = False) -> list[Any]:

@@ -144,8 +144,9 @@ def _as_reports(stations: xr.Dataset, label: str) -> Reports:
 
 def _combine(parts: list[Reports], source: StationSource, series: Sequence[str]) -> xr.Dataset:
     units: dict[str, str] = {}
+    spellings: list[str] = []
     for part in parts:
-        _harmonise(part, units, parts[0])
+        _harmonise(part, units, spellings)
     lists = [part for part in parts if "time" not in part.rows and {"lat", "station"} <= set(part.rows)]
     needs_list = any("time" in part.rows or "lat" not in part.rows for part in parts) or source.folder
     lists = parts[:1] if source.folder else lists if needs_list else []
@@ -170,10 +171,12 @@ def _combine(parts: list[Reports], source: StationSource, series: Sequence[str])
     return gather(rows, units, [match(name, rows.columns) or name for name in series], source.label)
 
 
-def _harmonise(part: Reports, units: dict[str, str], first: Reports) -> None:
+def _harmonise(part: Reports, units: dict[str, str], spellings: list[str]) -> None:
     """Give a file the spelling and the units of the files before it."""
     for name in [name for name in part.rows.columns if name not in _COORDINATES or name == "elev"]:
-        known = match(name, [*units, *first.rows.columns]) or name
+        known = match(name, spellings) or name
+        known = name if known in part.rows else known
+        spellings += [known] * (known not in spellings)
         if name in part.units and units.setdefault(known, part.units[name]) != part.units[name]:
             values = xr.DataArray(
                 part.rows[name].to_numpy(float), name=name, attrs={"units": part.units[name]}

@@ -19,6 +19,19 @@ _STAGE_OF_FLAG = {
     "cv_reg": "stations", "stn_cv_reg": "stations", "grid_reg": "fit", "ens": "members", "spcorr": "members",
 }  # fmt: skip
 _WITHOUT_EFFECT = ("try_radius", "print_config", "input_vars")
+# The keys that translating looks into. The native schema checks the rest.
+_FORMS: list[tuple[Any, str, str]] = [
+    (str, "text", "stn_lat_name stn_lon_name grid_lat_name grid_lon_name"),
+    (
+        str | list[str],
+        "text, or a list of it",
+        "target_vars target_vars_WithProbability mapping_InOut_var predictor_name_static_stn "
+        "predictor_name_static_grid dynamic_predictor_operation",
+    ),
+    (float | list[float], "a number, or a list of them", "minRange_vars cross_cc"),
+    (str | list[str] | list[list[str]], "a list of lists of names", "linkvar dynamic_predictor_name"),
+    (dict[str, dict[str, Any]], "a table of tables", "transform sklearn"),
+]
 _ECDF_KEYS = {
     "pooled": "pooled",
     "min_z_value": "dry_score",
@@ -85,9 +98,13 @@ def _merged(path: Path) -> Keys:
         settings = Path(Keys(values, path).path("modelsettings_file"))
         values = parse_toml(read_text(str(settings)), settings) | values
         del values["modelsettings_file"]
+    Keys(values, path).check(dict[str, Any], "a table", "flags", "netcdf_info")
     for table in ("flags", "netcdf_info"):
         values = values.pop(table, {}) | values
-    return Keys(values, path)
+    keys = Keys(values, path)
+    for form, wording, names in _FORMS:
+        keys.check(form, wording, *names.split())
+    return keys
 
 
 def _seed(given: int, output: str) -> int:
