@@ -21,6 +21,8 @@ from gpep_dask.outputs.settings import Storage
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.writer import open_for_job
 
+_STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google", "s3fs")
+
 
 def run(
     case: str | os.PathLike | Mapping[str, Any] | Case, client: Any = None, *, overwrite: bool = False
@@ -83,12 +85,15 @@ def run_case(
     case: Case, executor: Executor | None, progress: Progress, *, overwrite: bool = False, files: bool = True
 ) -> list[str]:
     """Plan and run a case; without an executor, on the case's cluster. Returns the other files written."""
+    from gpep_dask.execution.batch import require_batch_system
     from gpep_dask.execution.clusters import is_batch, open_cluster
 
     folder, cluster = Folder(case.output, case.storage_options), case.cluster.resolved()
     with ExitStack() as stack:
         # Local workers start while the inputs are read. Jobs are queued only once there is work.
-        if executor is None and not is_batch(cluster):
+        if executor is None and is_batch(cluster):
+            require_batch_system(cluster)
+        elif executor is None:
             executor = stack.enter_context(open_cluster(cluster, progress, [PACKAGES[case.method]]))
         job = find_method(case.method).plan(case)
         stack.enter_context(_storage_faults(folder))
@@ -117,7 +122,9 @@ def store_validation(case: Case, scores: xr.Dataset) -> None:
 def _storage_faults(folder: Folder) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
+    except Exception as error:
+        if not isinstance(error, OSError) and not type(error).__module__.startswith(_STORAGE_CLIENTS):
+            raise
         raise GpepDaskError(
             redacted(
                 f"Reading or writing failed for {folder.label} : {error}. Finished blocks are kept: "

@@ -6,14 +6,16 @@ import shlex
 import shutil
 import subprocess
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from dask.utils import parse_bytes
 from dask_jobqueue import PBSCluster, SLURMCluster
+from distributed.core import Status
 
-from gpep_dask.errors import ClusterError, InputError
+from gpep_dask.errors import ClusterError, InputError, warn
 from gpep_dask.execution.settings import Cluster
 
 THREAD_VARIABLES = (
@@ -27,6 +29,22 @@ THREAD_VARIABLES = (
 _CLASSES: dict[Any, Any] = {"pbs": PBSCluster, "slurm": SLURMCluster}
 _QUEUE_COMMANDS: dict[Any, list[str]] = {"pbs": ["qstat"], "slurm": ["squeue", "--jobs"]}
 _POLL_SECONDS = 1.0
+_RESUBMIT_SECONDS = 60
+
+
+def _tolerant(job_class: Any) -> Any:
+    """A job that keeps its refusal. If starting raised, the cluster could neither grow nor close."""
+
+    class Job(job_class):
+        refusal = ""
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                self.refusal, self.status = str(error), Status.running
+
+    return Job
 
 
 def walltime_seconds(walltime: str) -> int:
@@ -90,21 +108,26 @@ def job_count(settings: Cluster) -> int:
     return -(-(settings.workers or settings.cores) // settings.cores)
 
 
-@contextlib.contextmanager
-def batch_cluster(settings: Cluster) -> Iterator[Any]:
-    """A scheduler here and workers in the queue. Leaving cancels the jobs."""
-    kind = _CLASSES[settings.system]
-    submit = kind.job_cls.submit_command
+def require_batch_system(settings: Cluster) -> None:
+    """Refuse a machine that cannot submit the jobs."""
+    submit = _CLASSES[settings.system].job_cls.submit_command
     if shutil.which(submit) is None:
         raise InputError(
             f"The cluster profile needs {submit}, which is not on this machine. "
             "Run where it is, or use --cluster local."
         )
+
+
+@contextlib.contextmanager
+def batch_cluster(settings: Cluster) -> Iterator[Any]:
+    """A scheduler here and workers in the queue. Leaving cancels the jobs."""
+    kind = _CLASSES[settings.system]
     logs = _log_directory(settings)
     logs.mkdir(parents=True, exist_ok=True)
     scheduler = {"dashboard_address": settings.dashboard} | ({"host": settings.host} if settings.host else {})
     try:
         cluster = kind(
+            job_cls=_tolerant(kind.job_cls),
             security=settings.tls or None,
             shared_temp_directory=str(logs),
             log_directory=str(logs),
@@ -126,21 +149,23 @@ def batch_cluster(settings: Cluster) -> Iterator[Any]:
         stop.set()
         if keeper.is_alive():
             keeper.join()
-        with contextlib.suppress(RuntimeError, AssertionError):  # of jobs whose submission had failed
-            cluster.close()
+        cluster.close()
 
 
 def _submit(cluster: Any, settings: Cluster) -> None:
     async def submitted() -> None:
         await cluster
 
-    try:
-        cluster.scale(jobs=1 if settings.adaptive else job_count(settings))
-        cluster.sync(submitted)
-    except RuntimeError as error:
+    cluster.scale(jobs=1 if settings.adaptive else job_count(settings))
+    cluster.sync(submitted)
+    refusals = [job.refusal for job in cluster.workers.values() if job.refusal]
+    if len(refusals) == len(cluster.workers):
         raise ClusterError(
-            f"The batch system refused the job. Check account and queue.\n{error}\n{job_script(settings)}"
-        ) from None
+            "The batch system refused the job. "
+            f"Check account and queue.\n{refusals[0]}\n{job_script(settings)}"
+        )
+    if refusals:
+        warn(f"The batch system refused {len(refusals)} job(s), which will be tried again.\n{refusals[0]}")
     if settings.adaptive:
         cluster.adapt(minimum_jobs=1, maximum_jobs=job_count(settings), wait_count=60)
 
@@ -148,14 +173,18 @@ def _submit(cluster: Any, settings: Cluster) -> None:
 def _replace_expired(cluster: Any, settings: Cluster, stop: threading.Event) -> None:
     """Redo jobs whose workers have all left: dask resubmits only adaptive jobs of one process."""
     seen: set[str] = set()
+    retried = time.monotonic()
     while not stop.wait(_POLL_SECONDS):
-        with contextlib.suppress(Exception):  # a refused submission is tried again, until the wait runs out
+        with contextlib.suppress(Exception):  # the scheduler's thread changes what is read here
             names = [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
             alive = {
                 job
                 for job in list(cluster.worker_spec)
                 if any(name == job or name.startswith(f"{job}-") for name in names)
             }
+            if time.monotonic() - retried > _RESUBMIT_SECONDS:
+                retried = time.monotonic()
+                seen |= {name for name, job in cluster.workers.items() if job.refusal}
             if expired := (seen - alive) & set(cluster.worker_spec):
                 cluster.sync(cluster.scale_down, expired)
             seen = alive

@@ -89,8 +89,10 @@ FORMS = {
     "stacked": CLEAN.replace("date,prcp", "date,element,value")
     .replace("-12,", "-12,prcp,")
     .replace("-13,", "-13,prcp,"),
-    "dates across": "id,lat,lon,elev,2004-01-12,2004-01-13\n007,47.38,8.57,556,0.5,12.25\nNA,47.25,9.34,2502,3,0",
-    "stations across": "date,007,NA\nlat,47.38,47.25\nlon,8.57,9.34\nelev,556,2502\n2004-01-12,0.5,3\n2004-01-13,12.25,0",
+    "dates across": "id,lat,lon,elev,2004-01-12,2004-01-13\n"
+    "007,47.38,8.57,556,0.5,12.25\nNA,47.25,9.34,2502,3,0",
+    "stations across": "date,007,NA\nlat,47.38,47.25\nlon,8.57,9.34\nelev,556,2502\n"
+    "2004-01-12,0.5,3\n2004-01-13,12.25,0",
 }
 
 
@@ -137,7 +139,7 @@ def test_station_files_are_aligned_by_date_and_an_absent_one_is_reported(tmp_pat
 
 
 def test_ghcn_daily_has_tenths_and_quality_flags(read):
-    header = '"STATION","DATE","LATITUDE","LONGITUDE","ELEVATION","NAME","PRCP","PRCP_ATTRIBUTES","TMAX","TMAX_ATTRIBUTES"'
+    header = "STATION,DATE,LATITUDE,LONGITUDE,ELEVATION,NAME,PRCP,PRCP_ATTRIBUTES,TMAX,TMAX_ATTRIBUTES"
     site = '"USC00050848","2004-01-{}","39.99","-105.27","1671.5","BOULDER, CO US",'
     rows = [site.format(12) + '"  125",",,7,0700","  -33",",,7"', site.format(13) + '" 9990",",X,7",,']
     with pytest.warns(InputWarning, match="1 value.* with a quality flag"):

@@ -103,9 +103,13 @@ def write_whole(
         attrs = {"standard_name": "time", **attrs, "units": "seconds since 1970-01-01", "calendar": calendar}
         values, dtype = seconds(values.ravel()).reshape(values.shape), np.dtype(np.int64)
     elif dtype.kind in "OSUT":
-        values, dtype = values.astype(str).astype(object), str  # type: ignore[assignment]
+        values, dtype = np.frompyfunc(_text, 1, 1)(values.astype(object)), str  # type: ignore[assignment]
     block = [min(size, 1024) if values.ndim > 1 else size for size in values.shape]
     create_array(root, path, variable.dims, values.shape, block, dtype, attrs, storage)[...] = values
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def for_writing(root: zarr.Group, path: str) -> zarr.Array:

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import gpep_dask
+from gpep_dask.case.correction import METHOD
+from gpep_dask.case.load import load_case
+from tests import cases
+
+KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
+
+
+def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path):
+    case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2003]", "correction.epochs=3")
+    first = cases.run(case, *short, "correction.apply=[2015, 2016]")
+    observed = xr.load_dataset(tmp_path / "observed.nc")
+    assert [first[name].attrs["units"] for name in observed] == ["degC", "mm/day"]
+    assert first["tmax"].mean() == pytest.approx(observed["tmax"].mean(), abs=1.5)
+    assert first["pr"].mean() == pytest.approx(observed["pr"].mean(), rel=0.3)
+    case.write_text(case.read_text().replace('reference.path = "observed.nc"', ""))
+    again = cases.run(case, "output=again.zarr", "correction={fit='corrected.zarr', apply=[2015, 2016]}")
+    xr.testing.assert_equal(again.to_dataset(), first.to_dataset())
+
+
+def test_vancouver_keeps_its_warming_beside_a_duplicated_site(real_data, tmp_path):
+    folder = real_data / "canada-canesm2"
+    keys = {
+        "method": "correct",
+        "output": tmp_path / "out.zarr",
+        "model": {"path": folder / "CanESM2_1950-2100.nc"},
+        "reference": {"path": folder / "ahccd_1950-2013.nc"},
+        "variables": dict(zip(("tasmax", "pr"), KINDS, strict=True)),
+    }
+    corrected, model = gpep_dask.run(keys).load(), gpep_dask.open_grid(keys["model"]["path"])
+    assert np.isfinite(corrected.to_array()).all() and corrected["pr"].min() == 0
+    ours, theirs = (data["tasmax"].sel(point="Vancouver") for data in (corrected, model))
+    future, past = slice("2071", "2100"), slice("1981", "2010")
+    warming = [float(one.sel(time=future).mean() - one.sel(time=past).mean()) for one in (ours, theirs)]
+    assert warming[0] == pytest.approx(warming[1], rel=0.1)
+    hottest, summer = float(ours.sel(time=slice("2013")).max()), ours.sel(time=future).values
+    assert (summer > hottest + 0.5).sum() > 2 * (abs(summer - hottest) < 0.1).sum() > 0
+
+
+def test_the_southwest_has_the_observed_cross_correlation(real_data):
+    folder = real_data / "spcde-southwest"
+    keys = {
+        "method": "correct",
+        "output": "unused.zarr",
+        "model": {"path": folder / "gcm.nc"},
+        "reference": {"path": folder / "obs.nc"},
+        "variables": dict(zip(("tmax", "pr"), KINDS, strict=True)),
+        "correction": {"train": [2001, 2007], "apply": [2008, 2014]},
+    }
+    scores = METHOD.validate(load_case(keys))["scores"].sel(variable="pr")
+    raw = scores.sel(source="model").values
+    np.testing.assert_allclose(raw, [0.327, 2.99, 0.285, 0.189, 0.214, 0.339], rtol=0.01)
+    assert scores.sel(source="spcde", score="cross") <= 0.17
