@@ -19,9 +19,8 @@ queue, script = pathlib.Path(__file__).parent, pathlib.Path(sys.argv[1]).read_te
 if "-q closed" in script or ("-q slow" in script and "PBSCluster-3" in script):
     sys.exit("qsub: Unknown queue")
 log = open(queue / "output", "a")
-job = subprocess.Popen(
-    ["bash", "-c", "sleep 600" if "-q slow" in script else script], stdout=log, stderr=log, start_new_session=True
-)
+work = "sleep 600" if "-q slow" in script else script
+job = subprocess.Popen(["bash", "-c", work], stdout=log, stderr=log, start_new_session=True)
 (queue / f"{job.pid}.submitted").write_text(script)
 print(f"{job.pid}.server")
 """

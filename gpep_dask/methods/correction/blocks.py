@@ -103,11 +103,20 @@ class _Source:
                 )[calendar.chosen[record]]
                 baseline = float(np.float32(np.nanmean(slow))) if np.isfinite(slow).any() else np.nan
                 series = _without(self.values[cell, v, rows], _change(slow, baseline, wet, recipe), wet)
-                margin = Margin.of(series, intermittent=wet)
-                self.values[cell, v, rows], self.edges[cell, v, rows] = series, margin.edge
-                self.scores[cell, v, rows] = margin.scores(series, intermittent=wet)
+                self.values[cell, v, rows] = series
                 if one == month:
-                    self.baselines[cell, v], self.margins[cell, v] = baseline, margin
+                    self.baselines[cell, v] = baseline
+        months = self.calendar.months
+        for cell, v in np.ndindex(values.shape[:2]) if month in months else ():
+            wet = list(recipe.variables.values())[v]
+            # A month of a short record has few storms, so amounts share one margin with the months around it.
+            for rows in [months >= 0] if wet else [months == one for one in np.unique(months)]:
+                series = self.values[cell, v, rows]
+                margin = Margin.of(series, intermittent=wet)
+                self.scores[cell, v, rows] = margin.scores(series, intermittent=wet)
+                self.edges[cell, v, rows] = margin.edge
+                if month in months[rows]:
+                    self.margins[cell, v] = margin
         # Neighbour -1 reads this last row.
         self.scores, self.edges = (
             np.concatenate([one, np.zeros_like(one[:1])]) for one in (self.scores, self.edges)

@@ -32,13 +32,18 @@ class Cases(NamedTuple):
 
 
 def conditioning_set(variable: int, settings: Correction) -> np.ndarray:
-    """Rows of (0 for the cell itself or 1 + its neighbour, variable, lag), as in the paper's Algorithm 2."""
+    """Rows of (0 for the cell itself or 1 + its neighbour, variable, lag).
+
+    This is the set of the paper's Algorithm 2 and the neighbours' step before, without which the model's
+    persistence passes through its neighbours into the result.
+    """
     terms = [(0, earlier, 1) for earlier in range(variable + 1) if settings.lag]
     terms += [(0, earlier, 0) for earlier in range(variable)]
     terms += [
-        (1 + neighbour, earlier, 0)
+        (1 + neighbour, earlier, lag)
         for neighbour in range(settings.neighbours)
         for earlier in range(variable + 1)
+        for lag in range(1 + settings.lag)
     ]
     return np.array(terms, np.int64).reshape(-1, 3)
 

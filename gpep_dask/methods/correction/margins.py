@@ -10,6 +10,7 @@ FEWEST_VALUES = 5
 
 _LARGEST_RATIO = 4.0
 _TAIL = 1e-3
+_KEPT_EXCESS = 0.5  # with the slow change taken out, much of an excess is the chance of a short record
 
 
 class Margin(NamedTuple):
@@ -62,12 +63,12 @@ class Margin(NamedTuple):
 def quantile_map(
     values: np.ndarray, uniform: np.ndarray, model: Margin, reference: Margin, *, intermittent: bool
 ) -> np.ndarray:
-    """Beyond the training range the correction at its end goes on: a ratio for amounts, else a difference."""
+    """Beyond the training range, half the excess is added to the reference's extreme; of amounts, as a ratio."""
     mapped = reference.value(model.probability(values, uniform, intermittent=intermittent))
     if intermittent:
         top = model.quantiles[-1]
-        return mapped * np.maximum(values / top, 1) if top > 0 else mapped
-    return mapped + values - np.clip(values, model.quantiles[0], model.quantiles[-1])
+        return mapped * (1 + _KEPT_EXCESS * np.maximum(values / top - 1, 0)) if top > 0 else mapped
+    return mapped + _KEPT_EXCESS * (values - np.clip(values, model.quantiles[0], model.quantiles[-1]))
 
 
 def slow_mean(values: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:

@@ -11,14 +11,14 @@ KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
 
 
 def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path):
-    case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2003]", "correction.epochs=3")
-    first = cases.run(case, *short, "correction.apply=[2015, 2016]")
+    case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2006]", "correction.epochs=3")
+    first = cases.run(case, *short, "correction.apply=[2007, 2016]")
     observed = xr.load_dataset(tmp_path / "observed.nc")
     assert [first[name].attrs["units"] for name in observed] == ["degC", "mm/day"]
-    assert first["tmax"].mean() == pytest.approx(observed["tmax"].mean(), abs=1.5)
-    assert first["pr"].mean() == pytest.approx(observed["pr"].mean(), rel=0.3)
+    assert first["tmax"].values.mean() == pytest.approx(observed["tmax"].values.mean(), abs=1.5)
+    assert first["pr"].values.mean() == pytest.approx(observed["pr"].values.mean(), rel=0.3)
     case.write_text(case.read_text().replace('reference.path = "observed.nc"', ""))
-    again = cases.run(case, "output=again.zarr", "correction={fit='corrected.zarr', apply=[2015, 2016]}")
+    again = cases.run(case, "output=again.zarr", "correction={fit='corrected.zarr', apply=[2007, 2016]}")
     xr.testing.assert_equal(again.to_dataset(), first.to_dataset())
 
 

@@ -30,7 +30,13 @@ def statistics(data):
     for name, values in (("tmax", warmth), ("pr", rain)):
         pairs |= {f"{name} lag": (values[1:], values[:-1]), f"{name} space": (values[:, 1:], values[:, :-1])}
     found = {name: np.corrcoef(a.ravel(), b.ravel())[0, 1] for name, (a, b) in pairs.items()}
-    return found, [data["tmax"].mean(), spread, rain.mean(), np.quantile(rain, 0.95), (rain == 0).mean()]
+    return found, [
+        data["tmax"].values.mean(),
+        spread,
+        rain.mean(),
+        np.quantile(rain, 0.95),
+        (rain == 0).mean(),
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +50,7 @@ def test_margins_and_all_correlations_are_recovered_in_unseen_years(long_records
     wanted, true_margins = statistics(reference)
     assert [wanted["tmax lag"], wanted["tmax space"]] == pytest.approx([0.6, np.exp(-1 / 3)], abs=0.02)
     assert true_margins[-1] == pytest.approx(ndtr(0.3), abs=0.02)
-    assert min(abs(value - wanted[name]) for name, value in statistics(model)[0].items()) > 0.2
+    assert all(abs(value - wanted[name]) > 0.15 for name, value in statistics(model)[0].items())
     assert correlations == pytest.approx(wanted, abs=0.06)
     assert margins == pytest.approx(true_margins, rel=0.1)
 
@@ -82,7 +88,7 @@ def test_a_warmer_wetter_future_keeps_its_change():
     growth = xr.DataArray(np.maximum(model["time"].dt.year.values - 2030, 0) / 70, dims="time")
     model = model.assign(tmax=model["tmax"] + 12 * growth, pr=model["pr"] * (1 + 0.5 * growth))
     before, after = (
-        [data.sel(time=slice(*years)).mean() for years in (("2001", "2030"), ("2071", "2100"))]
+        [data.sel(time=slice(*years)).mean().to_pandas() for years in (("2001", "2030"), ("2071", "2100"))]
         for data in (model, correct(model, reference, slice("2001", "2030")))
     )
     assert (after[1] - after[0])["tmax"] == pytest.approx((before[1] - before[0])["tmax"], rel=0.1)

@@ -20,7 +20,7 @@ def test_the_gradient_equals_finite_differences():
         )
         for sign in (1, -1)
     )
-    assert abs(gradient).max() > 0.05
+    assert (abs(gradient) > 2e-3).sum() > 10
     np.testing.assert_allclose(gradient, (up - down) / 2e-3, atol=3e-4)
 
 

@@ -86,7 +86,7 @@ def test_planted_biases_are_found_and_the_consensus_is_calibrated_and_best():
 
 
 def test_zeros_gaps_draws_and_tiles(forbid_compute):
-    products, target, truth, _ = simulated(10, 12)
+    products, target, truth, _ = simulated(-10, 12)
     products = {name: one.clip(0) for name, one in products.items()}
     products["fine"][3], products["medium"][:, :2] = np.nan, np.nan
     settings = {"sweeps": 40, "chains": 2, "draws": 3}
