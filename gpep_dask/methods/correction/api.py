@@ -19,7 +19,7 @@ from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.overlap import onto_grid, same_cells
 from gpep_dask.numerics.steps import month_numbers, step_length, step_numbers
 
-_LONG_RECORD_YEARS = 20
+_RECORD_YEARS = (10, 20)  # a record shorter than each borrows one more month on either side
 _SETTINGS = "correction"
 
 
@@ -66,7 +66,8 @@ def train_correction(
         _calendar(source, time, role) for source, role in zip(sources, ("model", "reference"), strict=True)
     ]
     years = min(np.unique(calendar.years[calendar.chosen]).size for calendar in calendars)
-    season = int(years < _LONG_RECORD_YEARS) if options.season_months is None else options.season_months
+    borrowed = sum(years < limit for limit in _RECORD_YEARS)
+    season = borrowed if options.season_months is None else options.season_months
     if options.name != "spcde":
         options, season = options.model_copy(update={"neighbours": 0, "lag": False}), 0
     recipe = Recipe({name: kind == "precipitation" for name, kind in variables.items()}, options, seed)

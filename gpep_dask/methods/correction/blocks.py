@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from gpep_dask.methods.correction import conditionals
 from gpep_dask.methods.correction.cca import fit_cca
+from gpep_dask.methods.correction.latent import Censored
 from gpep_dask.methods.correction.margins import LEVELS, Margin, change_since, quantile_map, slow_mean
 from gpep_dask.methods.correction.settings import Correction
 from gpep_dask.numerics.hashing import hashed, key_of
@@ -61,7 +63,11 @@ class Recipe:
                 shapes[f"{name}_cca"] = {"cca_term": len(self.variables) + 1}
             elif self.settings.name == "spcde":
                 shapes |= {
-                    f"{name}_linear": {"source": 2, f"{name}_term": spqr.inputs - 1},
+                    f"{name}_normal": {
+                        "source": 2,
+                        f"{name}_moment": spqr.inputs - 1,
+                        f"{name}_term": spqr.inputs - 2,
+                    },
                     f"{name}_network": {f"{name}_weight": spqr.weights},
                 }
         return shapes
@@ -107,29 +113,32 @@ class _Source:
                 if one == month:
                     self.baselines[cell, v] = baseline
         months = self.calendar.months
-        for cell, v in np.ndindex(values.shape[:2]) if month in months else ():
-            wet = list(recipe.variables.values())[v]
-            # A month of a short record has few storms, so amounts share one margin with the months around it.
-            for rows in [months >= 0] if wet else [months == one for one in np.unique(months)]:
-                series = self.values[cell, v, rows]
-                margin = Margin.of(series, intermittent=wet)
-                self.scores[cell, v, rows] = margin.scores(series, intermittent=wet)
-                self.edges[cell, v, rows] = margin.edge
-                if month in months[rows]:
-                    self.margins[cell, v] = margin
+        for one, (cell, v) in product(np.unique(months), np.ndindex(values.shape[:2])):
+            wet, series = list(recipe.variables.values())[v], self.values[cell, v]
+            rows = sample = np.flatnonzero(months == one)
+            if wet:
+                # A month of a short record has few storms: those of the months beside it count half.
+                sample = np.append(rows, np.flatnonzero(np.abs((months - one + 6) % 12 - 6) <= 1))
+            margin = Margin.of(series[sample], intermittent=wet)
+            self.scores[cell, v, rows] = margin.scores(series[rows], intermittent=wet)
+            self.edges[cell, v, rows] = margin.edge
+            if one == month:
+                self.margins[cell, v] = margin
         # Neighbour -1 reads this last row.
         self.scores, self.edges = (
             np.concatenate([one, np.zeros_like(one[:1])]) for one in (self.scores, self.edges)
         )
 
-    def cases(self, cells: np.ndarray, v: int, month: int, settings: Correction) -> conditionals.Cases:
+    def cases(
+        self, cells: np.ndarray, v: int, month: int, settings: Correction
+    ) -> tuple[Censored, np.ndarray]:
         """Training rows of ``cells[0]``, whose neighbours follow it. A lag never crosses a gap."""
         follows = np.diff(self.calendar.steps, prepend=self.calendar.steps[:1] - 2) == 1
         rows = np.flatnonzero(~np.isnan(self.scores[cells[0], v]) & (follows | (not settings.lag)))
-        slot, variable, lag = np.vstack([conditionals.conditioning_set(v, settings), (0, v, 0)]).T
+        slot, variable, lag = conditionals.terms_of(v, settings).T
         season = (self.calendar.months[rows] - month + 6) % 12 - 6
         where = cells[slot], variable, rows[:, None] - lag
-        return conditionals.Cases(self.scores[where], self.edges[where], season)
+        return Censored(self.scores[where], self.edges[where]), season
 
 
 def _change(slow: np.ndarray, baseline: float, wet: bool, recipe: Recipe) -> np.ndarray:
@@ -155,7 +164,6 @@ def train_month(
         for key, dims in recipe.shapes().items()
     }
     for v, name in enumerate(recipe.variables):
-        spqr = conditionals.spqr_of(v, settings)
         for row, cell in enumerate(cells.own):
             margins = [source.margins.get((cell, v)) for source in sources]
             if any(margin is None or np.isnan(margin.dry) for margin in margins):
@@ -172,8 +180,8 @@ def train_month(
                     for source in sources
                 ]
                 random = np.random.default_rng(key_of(recipe.seed, name, cells.ids[cell], month))
-                result[f"{name}_linear"][row], result[f"{name}_network"][row] = conditionals.train(
-                    cases, spqr, random
+                result[f"{name}_normal"][row], result[f"{name}_network"][row] = conditionals.train(
+                    cases, v, margins[1] if recipe.variables[name] else None, settings, random
                 )
     return result
 
@@ -194,7 +202,7 @@ def apply_month(
     within = np.cumsum(in_month)[rows + leads[rows]] - 1
     shape = (len(values), count, rows.size)
     plain, changes, result = np.zeros(shape), np.zeros(shape), np.full(shape, np.nan)
-    chain = _Chain(calendar.steps[rows], len(values), recipe)
+    chain = conditionals.Chain(calendar.steps[rows], len(values), count, settings)
     for cell, (v, (name, wet)) in (
         (cell, item) for cell in range(len(values)) for item in enumerate(recipe.variables.items())
     ):
@@ -218,9 +226,10 @@ def apply_month(
                 np.append(cell, cells.parents[cell]),
                 v,
                 model.scores(series, intermittent=wet),
-                uniform,
                 model.edge,
-                parameters,
+                parameters[f"{name}_normal"][cell].astype(float),
+                parameters[f"{name}_network"][cell],
+                np.random.default_rng(key_of(recipe.seed, name, cells.ids[cell], month, "apply")),
             )
             # Mapped values in the order of the corrected scores keep the margins, however long the chain.
             known = np.flatnonzero(wanted[rows] & np.isfinite(scores))
@@ -247,40 +256,3 @@ def _apply_cca(values: np.ndarray, lines: np.ndarray, largest: list[float], reci
             for row, wet, top in zip(mapped, recipe.variables.values(), largest, strict=True)
         ]
     )
-
-
-class _Chain:
-    """The model's and the corrected features of the series done so far. Neighbour -1 reads zeros."""
-
-    def __init__(self, steps: np.ndarray, cells: int, recipe: Recipe) -> None:
-        self._names, self._settings = list(recipe.variables), recipe.settings
-        self._starts = (np.diff(steps, prepend=steps[:1] - 2) != 1) & recipe.settings.lag
-        self._features = np.zeros((2, (cells + 1) * len(self._names), steps.size))
-        self._spqrs = [conditionals.spqr_of(v, recipe.settings) for v in range(len(self._names))]
-
-    def correct(
-        self,
-        cells: np.ndarray,
-        v: int,
-        scores: np.ndarray,
-        uniform: np.ndarray,
-        edge: float,
-        parameters: Parameters,
-    ) -> np.ndarray:
-        name, count, spqr = self._names[v], len(self._names), self._spqrs[v]
-        slot, variable, lag = conditionals.conditioning_set(v, self._settings).T
-        own = int(cells[0] * count + v)
-        self._features[0, own] = conditionals.as_features(scores, np.array(edge))
-        return conditionals.calibrate(
-            scores,
-            uniform,
-            self._features,
-            np.column_stack([cells[slot] * count + variable, lag]),
-            own,
-            self._starts,
-            edge,
-            parameters[f"{name}_linear"][cells[0]].astype(float),
-            np.ascontiguousarray(parameters[f"{name}_network"][cells[0]], np.float32),
-            spqr.sizes,
-            spqr.integrals,
-        )

@@ -63,7 +63,7 @@ class Margin(NamedTuple):
 def quantile_map(
     values: np.ndarray, uniform: np.ndarray, model: Margin, reference: Margin, *, intermittent: bool
 ) -> np.ndarray:
-    """Beyond the training range, half the excess is added to the reference's extreme; of amounts, as a ratio."""
+    """Beyond the training range, the reference's extreme gains half the excess: of amounts, as a ratio."""
     mapped = reference.value(model.probability(values, uniform, intermittent=intermittent))
     if intermittent:
         top = model.quantiles[-1]

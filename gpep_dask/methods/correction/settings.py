@@ -24,7 +24,8 @@ class Correction(Settings):
     """SPCDE: condition on the step before."""
     season_months: int | None = Field(default=None, ge=0, le=6)
     """SPCDE: months on each side that a month's network also learns from, with season as an input.
-    Default: 1 with under 20 years of training, else 0."""
+    Above 0, precipitation's margins borrow from the adjacent months too. Default: 2 with under 10 years of
+    training, 1 with under 20, else 0."""
     hidden: tuple[PositiveInt, PositiveInt] = (30, 20)
     """SPCDE: nodes in the two hidden layers."""
     splines: int = Field(default=20, ge=3)
