@@ -1,4 +1,4 @@
-"""A joint normal of scores, some of which are known only to lie below an edge. Arrays are ``(case, term)``."""
+"""A joint normal of scores, some known only to lie below an edge. Arrays are ``(case, term)``."""
 
 from typing import NamedTuple
 

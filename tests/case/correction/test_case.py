@@ -11,7 +11,7 @@ KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
 
 
 def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path):
-    case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2006]", "correction.epochs=3")
+    case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2006]", "correction.neighbours=1")
     first = cases.run(case, *short, "correction.apply=[2007, 2016]")
     observed = xr.load_dataset(tmp_path / "observed.nc")
     assert [first[name].attrs["units"] for name in observed] == ["degC", "mm/day"]
@@ -41,7 +41,7 @@ def test_vancouver_keeps_its_warming_beside_a_duplicated_site(real_data, tmp_pat
     assert (summer > hottest + 0.5).sum() > 2 * (abs(summer - hottest) < 0.1).sum() > 0
 
 
-def test_the_southwest_has_the_observed_cross_correlation(real_data):
+def test_the_southwest_gains_dependence_and_loses_little(real_data):
     folder = real_data / "spcde-southwest"
     keys = {
         "method": "correct",
@@ -54,4 +54,5 @@ def test_the_southwest_has_the_observed_cross_correlation(real_data):
     scores = METHOD.validate(load_case(keys))["scores"].sel(variable="pr")
     raw = scores.sel(source="model").values
     np.testing.assert_allclose(raw, [0.327, 2.99, 0.285, 0.189, 0.214, 0.339], rtol=0.01)
-    assert scores.sel(source="spcde", score="cross") <= 0.17
+    ours, mapped = (scores.sel(source=name).to_series() for name in ("spcde", "quantile-mapping"))
+    assert ours["cross"] <= 0.17 and ours["spatial"] < mapped["spatial"] and (ours < 1.15 * mapped).all()
