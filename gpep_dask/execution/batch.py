@@ -18,13 +18,17 @@ from distributed.core import Status
 from gpep_dask.errors import ClusterError, InputError, warn
 from gpep_dask.execution.settings import Cluster
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "BLOSC_NTHREADS",
-)
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "NUMBA_NUM_THREADS": "1",
+    "BLOSC_NTHREADS": "1",
+    # dask has glibc return every freed array to the system, and the next block then faults it in again.
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_ARENA_MAX": "1",
+}
 
 _CLASSES: dict[Any, Any] = {"pbs": PBSCluster, "slurm": SLURMCluster}
 _QUEUE_COMMANDS: dict[Any, list[str]] = {"pbs": ["qstat"], "slurm": ["squeue", "--jobs"]}
@@ -85,7 +89,7 @@ def _job_options(settings: Cluster) -> dict[str, Any]:
         "job_extra_directives": list(settings.directives),
         "job_script_prologue": [
             *settings.prologue,
-            "export " + " ".join(f"{name}=1" for name in THREAD_VARIABLES),
+            "export " + " ".join(f"{name}={value}" for name, value in WORKER_ENVIRONMENT.items()),
             f'export NUMBA_CACHE_DIR="{settings.local_directory}/gpep-dask-numba-$(id -u)"',
         ],
         "worker_extra_args": arguments,

@@ -24,6 +24,9 @@ _CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",  # compiling holds the GIL
     "distributed.scheduler.worker-ttl": "30 minutes",
+    "distributed.nanny.pre-spawn-environ": {
+        name: value for name, value in batch.WORKER_ENVIRONMENT.items() if not name.startswith("NUMBA")
+    },
 }
 
 
@@ -75,7 +78,7 @@ def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
         worker_dashboard_address="127.0.0.1:0",
         memory_limit=distributed.system.MEMORY_LIMIT // workers,
         silence_logs=logging.CRITICAL,
-        env=dict.fromkeys(batch.THREAD_VARIABLES, "1"),
+        env=batch.WORKER_ENVIRONMENT,
         preload=list(preload),
     )
     stack.enter_context(cluster).scale(workers)

@@ -92,7 +92,7 @@ class _Stages:
 
     def all(self) -> list[Stage]:
         problem, times = self.inputs.problem, self.inputs.times
-        recipe, tiles = problem.recipe, self._tiles(problem.tile)
+        recipe, tiles = problem.recipe, self._tiles(problem.tile(self.inputs.target))
         time = {"time": Axis(times, self._time_block)}
         arrays = sum(len(recipe.fields(name)) for name in recipe.variables) + len(problem.gridded)
         steps, stations = min(self._time_block, times.size), problem.stations.sizes["station"]
@@ -176,6 +176,9 @@ class _Stages:
         withheld = stored.open_unchunked("stations").isel(window).chunk(time=self._time_block)
         return {
             "fit": problem.fit(
-                self.inputs.target, withheld, self._stored_parameters(stored), self._tiles(problem.tile)
+                self.inputs.target,
+                withheld,
+                self._stored_parameters(stored),
+                self._tiles(problem.tile(self.inputs.target)),
             )
         }

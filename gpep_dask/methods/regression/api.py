@@ -61,7 +61,7 @@ def regress(
     observations = problem.observations(
         steps_within(stations, time), (chunks or {}).get("time", problem.time_block)
     )
-    tiles = spatial_chunks(target, problem.tile, chunks)
+    tiles = spatial_chunks(target, problem.tile(target), chunks)
     fit = problem.fit(target, problem.withheld(observations, parameters), parameters, tiles)
     return fit.merge(parameters).merge(field_parameters(problem, parameters))
 

@@ -21,8 +21,8 @@ from gpep_dask.numerics.lanes import (
     where,
 )
 
-_MOST_ITERATIONS = 30
-_LONGEST_STEP = 3.0
+_MOST_ITERATIONS, _BOLD_ITERATIONS = 60, 12
+_BOLDNESS = 4.0
 _TOLERANCE = 0.02  # convergence is quadratic: the error after a step this short is near 1e-4
 
 
@@ -64,16 +64,14 @@ def _newton_step(
     count: int,
     ridge: float,
     coefficients: np.ndarray,
+    logits: np.ndarray,
     work: np.ndarray,
     hessian: np.ndarray,
     step: np.ndarray,
 ) -> None:
     columns = len(design)
     for k in range(count):
-        logit = splat(0)
-        for j in range(columns):
-            logit = fma(load(coefficients, j), load(design, j, k), logit)
-        probability = _sigmoid(logit)
+        probability = _sigmoid(load(logits, k))
         store(load(weights, k) * (load(events, k) - probability), work, 0, k)
         store(load(weights, k) * probability * (1 - probability), work, 1, k)
     for i in range(columns):
@@ -83,19 +81,54 @@ def _newton_step(
             gradient = fma(load(work, 0, k), load(design, i, k), gradient)
             store(load(work, 1, k) * load(design, i, k), work, 2, k)
         store(gradient, step, i)
-        # Two entries at once keep the multipliers busy; an odd last one repeats the diagonal.
-        for j in range(0, i + 1, 2):
-            second = min(j + 1, i)
-            a, b = splat(0), splat(0)
+        # Four entries at once keep the multipliers busy; those beyond the diagonal repeat it.
+        for j in range(0, i + 1, 4):
+            others = (j, min(j + 1, i), min(j + 2, i), min(j + 3, i))
+            a, b, c, d = splat(0), splat(0), splat(0), splat(0)
             for k in range(count):
-                a = fma(load(work, 2, k), load(design, j, k), a)
-                b = fma(load(work, 2, k), load(design, second, k), b)
-            store(a, hessian, i, j)
-            store(b, hessian, i, second)
+                term = load(work, 2, k)
+                a, b = fma(term, load(design, others[0], k), a), fma(term, load(design, others[1], k), b)
+                c, d = fma(term, load(design, others[2], k), c), fma(term, load(design, others[3], k), d)
+            for column, value in ((others[0], a), (others[1], b), (others[2], c), (others[3], d)):
+                store(value, hessian, i, column)
         store(load(hessian, i, i) + penalty, hessian, i, i)
     factorise(hessian, columns, 1e-12)
     solve_forward(hessian, columns, step)
     solve_backward(hessian, columns, step)
+
+
+@kernel(forceinline=True)
+def _advance(
+    design: np.ndarray,
+    count: int,
+    step: np.ndarray,
+    moving: Lanes,
+    boldness: float,
+    coefficients: np.ndarray,
+    logits: np.ndarray,
+    work: np.ndarray,
+) -> Lanes:
+    """Take a share of the Newton `step`, and say which lanes must go on.
+
+    Whole steps can circle for ever where few stations differ from the rest. With d the largest change of a
+    logit, the share ``log(1 + d) / d`` always descends (Bach 2010); `boldness` divides d.
+    """
+    largest, length = splat(0), splat(0)
+    for k in range(count):
+        change = splat(0)
+        for j in range(len(design)):
+            change = fma(load(step, j), load(design, j, k), change)
+        store(change, work, 0, k)
+        largest = maximum(largest, absolute(change))
+    largest = largest / boldness
+    share = where(largest > 0.05, log(1 + largest) / largest, 1)
+    for k in range(count):
+        store(where(moving, fma(load(work, 0, k), share, load(logits, k)), load(logits, k)), logits, k)
+    for j in range(len(design)):
+        before = load(coefficients, j)
+        store(where(moving, fma(load(step, j), share, before), before), coefficients, j)
+        length = maximum(length, absolute(load(step, j)))
+    return moving & (length > _TOLERANCE)
 
 
 @kernel
@@ -112,7 +145,7 @@ def regress_logistic(
     design = np.zeros((columns, len(chosen), LANES), np.float32)
     work = np.zeros((3, len(chosen), LANES), np.float32)
     hessian = np.zeros((columns, columns, LANES), np.float32)
-    scaled, happened = np.zeros_like(weights), np.zeros_like(weights)
+    scaled, happened, logits = np.zeros_like(weights), np.zeros_like(weights), np.zeros_like(weights)
     reach = np.zeros((columns, LANES), np.float32)
     coefficients, step = np.zeros_like(reach), np.zeros_like(reach)
     result = np.empty(neighbours.rows.shape, np.float32)
@@ -132,19 +165,17 @@ def regress_logistic(
             mixed = (wet > 0) & (dry > 0)
             coefficients[:] = 0
             store(where(mixed, log(wet / dry), 0), coefficients, columns - 1)
+            for k in range(count):
+                store(load(coefficients, columns - 1), logits, k)
             moving = mixed
-            for _ in range(_MOST_ITERATIONS):
+            for iteration in range(_MOST_ITERATIONS):
                 if not any_lane(moving):
                     break
-                _newton_step(design, scaled, happened, count, ridge, coefficients, work, hessian, step)
-                length = splat(0)
-                for j in range(columns):
-                    length = maximum(length, absolute(load(step, j)))
-                damping = _LONGEST_STEP / maximum(length, _LONGEST_STEP)
-                for j in range(columns):
-                    before = load(coefficients, j)
-                    store(where(moving, fma(load(step, j), damping, before), before), coefficients, j)
-                moving = moving & (length > _TOLERANCE)
+                _newton_step(
+                    design, scaled, happened, count, ridge, coefficients, logits, work, hessian, step
+                )
+                boldness = _BOLDNESS if iteration < _BOLD_ITERATIONS else 1.0
+                moving = _advance(design, count, step, moving, boldness, coefficients, logits, work)
             logit = splat(0)
             for j in range(columns):
                 logit = fma(load(coefficients, j), load(reach, j), logit)

@@ -41,11 +41,12 @@ class Problem:
         """Long blocks amortise the neighbour search; scikit-learn's steps are slow enough alone."""
         return 16 if self.recipe.regressor or self.recipe.classifier else 128
 
-    @property
-    def tile(self) -> int:
+    def tile(self, target: xr.Dataset) -> int:
         """Cells along a tile's side. Each tile refits a global learner, and each cell a local one."""
-        learners = [learner for learner in (self.recipe.regressor, self.recipe.classifier) if learner]
-        return 160 if not learners else 32 if any(learner.local for learner in learners) else 512
+        if learners := [learner for learner in (self.recipe.regressor, self.recipe.classifier) if learner]:
+            return 32 if any(learner.local for learner in learners) else 512
+        cells = np.prod([target.sizes[dim] for dim in spatial_dims(target)])
+        return 160 if cells > 500_000 else 80  # a few large tasks would leave workers idle
 
     def among(self, stations: np.ndarray) -> "Problem":
         """The same with some of the stations, which keep their numbers."""

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from gpep_dask import Interpolation, regress
 from tests import networks
@@ -38,6 +39,21 @@ def test_estimates_and_probabilities_equal_scikit_learn(seed, gaps, most, radius
             assert fit["t"].values[step, cell] == pytest.approx(expected, abs=1e-3)
             expected = twins.logistic(features[rows], values[rows] > 10, weights, place)
             assert fit["t_poe"].values[step, cell] == pytest.approx(expected, abs=1e-3)
+
+
+def test_probabilities_converge_where_one_or_two_stations_differ():
+    network, estimator = networks.stations(35, 48), LOCAL | {"weights": "1"}
+    random, target = np.random.default_rng(0), networks.as_points(networks.grid(1, 1))
+    for name in "abcde":
+        network[name], target[name] = ("station", random.standard_t(2, 35)), ("point", random.normal(size=1))
+    names = ["lat", "lon", "elev", *"abcde"]
+    features, place = (np.column_stack([one[name] for name in names]) for one in (network, target))
+    scores = random.normal(size=(48, 8)) @ (features / features.std(axis=0)).T
+    wet = scores.argsort(axis=1).argsort(axis=1) < np.resize([1, 2, 3, 33], 48)[:, None]
+    network["v"] = ("time", "station"), 1.0 * wet
+    fit = regress(network, target, {"v": {"threshold": 0, "predictors": names}}, estimator=estimator)
+    expected = [twins.logistic(features, events, np.ones(35), place[0]) for events in wet]
+    np.testing.assert_allclose(special.logit(fit["v_poe"][:, 0]), special.logit(expected), atol=0.01)
 
 
 @pytest.mark.parametrize("uncertainty", ["leave-one-out", "residuals", "k-fold"])
