@@ -50,13 +50,17 @@ def open_cluster(
             raise ClusterError(
                 f"Cannot reach the scheduler at {settings.profile}: {error}. Check that it is running."
             ) from None
+        expected = settings.workers or settings.cores
+        if isinstance(cluster, distributed.LocalCluster):
+            # Only now: a client that connects waits for the workers that are starting.
+            cluster.scale(expected := settings.workers or CPU_COUNT)
         for line in _dashboard_lines(client, settings):
             progress.say(line)
         if settings.performance_report:
             stack.enter_context(client.as_current())
             stack.enter_context(distributed.performance_report(settings.performance_report))
         diagnose = (lambda: batch.diagnosis(cluster, settings)) if is_batch(settings) else str
-        yield ClusterExecutor(client, settings.workers or settings.cores, settings.wait, diagnose)
+        yield ClusterExecutor(client, expected, settings.wait, diagnose)
 
 
 def is_batch(settings: Cluster) -> bool:
@@ -69,20 +73,19 @@ def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
         return settings.profile
     if is_batch(settings):
         return stack.enter_context(batch.batch_cluster(settings))
-    workers = settings.workers or CPU_COUNT
     cluster = distributed.LocalCluster(
         n_workers=0,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=settings.dashboard,
         worker_dashboard_address="127.0.0.1:0",
-        memory_limit=distributed.system.MEMORY_LIMIT // workers,
+        memory_limit=distributed.system.MEMORY_LIMIT // (settings.workers or CPU_COUNT),
         silence_logs=logging.CRITICAL,
         env=batch.WORKER_ENVIRONMENT,
         preload=list(preload),
     )
-    stack.enter_context(cluster).scale(workers)
-    return cluster
+    cluster.new_spec["options"]["dashboard"] = False  # the workers' own pages would cost each a second
+    return stack.enter_context(cluster)
 
 
 def _dashboard_lines(client: Any, settings: Cluster) -> list[str]:

@@ -11,11 +11,16 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from gpep_dask.execution.executors import Batch, Executor
+from gpep_dask.execution.folding import folded
 from gpep_dask.execution.job import Groups, Job, Stage, Window
 from gpep_dask.execution.progress import Progress
 from gpep_dask.outputs.store.arrays import for_writing, write_block
 from gpep_dask.outputs.store.ledger import Blocks
 from gpep_dask.outputs.store.writer import Writer
+
+BLOCKS_PER_TILE = 64  # in a window, so that what a tile prepares once is used often
+FEWEST_FOLDED = 16
+_LARGEST_WINDOW = 40_000
 
 
 def run_stages(job: Job, writer: Writer, executor: Executor, progress: Progress) -> None:
@@ -54,8 +59,9 @@ class _StageRun:
                 writer.save()
 
     def _windows(self, blocks: dict[str, int]) -> Iterator[Window]:
-        """Pieces of about a batch each, as long as may be along the first axis."""
-        room, pieces = max(self.batch_size // self.stage.tiles, 1), []
+        """Pieces of a batch or more each, as long as may be along the first axis."""
+        tiles, pieces = self.stage.tiles, []
+        room = max(self.batch_size // tiles, min(BLOCKS_PER_TILE, _LARGEST_WINDOW // tiles), 1)
         for dim, axis in self.stage.axes.items():
             size = axis.labels.size
             count = min(room, -(-size // blocks[dim]))
@@ -76,7 +82,7 @@ class _StageRun:
     def _split(
         self, groups: Groups, window: Window, waiting: list[tuple[Blocks, list[tuple[int, ...]]]]
     ) -> Iterator[Batch]:
-        name = f"write {self.stage.name}".replace(" ", "_") + f"-{uuid.uuid4().hex}"
+        name = f"compute and write {self.stage.name}".replace(" ", "_") + f"-{uuid.uuid4().hex}"
         tasks: dict[Any, Task] = {}
         meanings, sources, places = {}, [], {}
         keep_bits = dict.fromkeys(groups.get("", ()), self.writer.storage.keep_bits)
@@ -103,7 +109,11 @@ class _StageRun:
         keys = sorted(tasks, key=places.__getitem__)
         for part in np.array_split(np.arange(len(keys)), max(len(keys) // self.batch_size, 1)):
             chosen = [keys[i] for i in part]
-            yield Batch(graph.cull(set(chosen)), {key: meanings[key] for key in chosen})
+            needed = graph.cull(set(chosen))
+            # With few blocks, the work inside each is what keeps the workers busy.
+            if self.stage.axes and len(keys) >= FEWEST_FOLDED:
+                needed = folded(needed, chosen)
+            yield Batch(needed, {key: meanings[key] for key in chosen})
 
 
 def _unfinished(blocks: Blocks, window: Window) -> list[tuple[int, ...]]:

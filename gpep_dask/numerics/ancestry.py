@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from gpep_dask.numerics.compiled import kernel
 from gpep_dask.numerics.hashing import hashed
-from gpep_dask.numerics.sphere import unit_vectors
+from gpep_dask.numerics.sphere import unit_vectors, wrap_longitude
 
 NEIGHBOURS = 30
 
@@ -35,7 +35,8 @@ def find_ancestry(lat: np.ndarray, lon: np.ndarray, wanted: np.ndarray) -> Ances
     """The ancestry of the points at flat indices `wanted`, among all that `lat` and `lon` broadcast to."""
     lat, lon = np.broadcast_arrays(lat, lon)
     turns = _grid_turns(*lat.shape) if lat.ndim == 2 else _point_turns(lat, lon)
-    located = (np.isfinite(lat) & np.isfinite(lon)).ravel()
+    lat, lon = lat.ravel(), lon.ravel()
+    located = np.isfinite(lat) & np.isfinite(lon)
     needed = np.zeros(lat.size, bool)
     needed[wanted] = True
     points, parents = [], []
@@ -91,7 +92,7 @@ def _in_order(
     order = np.lexsort((points, _generations(row[parents], np.argsort(turns[points]))))
     points = points[order]
     row[points] = np.arange(points.size)
-    positions = unit_vectors(lat.flat[points], lon.flat[points])
+    positions = unit_vectors(lat[points], lon[points])
     return Ancestry(hashed(points, np.uint64(0)), positions, row[parents[order]], row[wanted])
 
 
@@ -109,12 +110,12 @@ class _Search:
 
     def __init__(self, pool: np.ndarray, turns: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> None:
         self._pool, self._turns = pool, turns
-        self._positions = unit_vectors(lat.flat[pool], lon.flat[pool])
+        self._lat, self._lon, self._pool_lat = lat, lon, lat[pool]
         self._centre = np.zeros(3)
         self._reach = 0.0
 
     def nearest_earlier(self, points: np.ndarray) -> np.ndarray:
-        here = self._positions[np.searchsorted(self._pool, points)]
+        here = unit_vectors(self._lat[points], self._lon[points])
         if not self._reach:
             self._centre = here.mean(axis=0)
             self._widen(1.5 * float(np.linalg.norm(here - self._centre, axis=1).max()) + 1e-6)
@@ -126,9 +127,17 @@ class _Search:
 
     def _widen(self, reach: float) -> None:
         self._reach = reach
-        inside = np.linalg.norm(self._positions - self._centre, axis=1) <= reach
-        self._members = self._pool[inside]
-        self._tree = cKDTree(self._positions[inside], balanced_tree=False)
+        # A box of latitude and longitude rules out most of a large domain without any trigonometry.
+        x, y, z = self._centre
+        low, high = np.degrees(np.arcsin(np.clip([z - reach, z + reach], -1, 1))) + np.array([-1e-4, 1e-4])
+        near = self._pool[(self._pool_lat >= low) & (self._pool_lat <= high)]
+        if reach < np.hypot(x, y):
+            middle, width = np.degrees([np.arctan2(y, x), np.arcsin(reach / np.hypot(x, y))])
+            near = near[np.abs(wrap_longitude(self._lon[near] - middle)) <= width + 1e-4]
+        positions = unit_vectors(self._lat[near], self._lon[near])
+        inside = np.linalg.norm(positions - self._centre, axis=1) <= reach
+        self._members = near[inside]
+        self._tree = cKDTree(positions[inside], balanced_tree=False)
 
     def _query(self, here: np.ndarray, own: np.ndarray) -> np.ndarray:
         parents = np.empty((len(here), NEIGHBOURS), np.int64)

@@ -9,6 +9,7 @@ import zarr
 
 import gpep_dask
 from gpep_dask import InputError, StoreError
+from gpep_dask.execution import runner
 from gpep_dask.execution.executors import LocalExecutor
 from gpep_dask.outputs.store.arrays import chunk_shape
 from tests import cases
@@ -34,7 +35,9 @@ def test_members_can_be_drawn_later_from_the_stored_fit(undisturbed):
 
 def test_small_tiles_in_small_batches_give_the_same(case, undisturbed, monkeypatch):
     monkeypatch.setattr(LocalExecutor, "batch_size", 3)
-    xr.testing.assert_equal(cases.run(case, "chunks={space=6, time=11, member=2}"), undisturbed)
+    monkeypatch.setattr(runner, "BLOCKS_PER_TILE", 2)
+    monkeypatch.setattr(runner, "FEWEST_FOLDED", 1)
+    xr.testing.assert_equal(cases.run(case, "chunks={space=6, time=7, member=1}"), undisturbed)
 
 
 def test_a_complete_store_is_left_alone(case):

@@ -139,7 +139,7 @@ def scaling(_: argparse.Namespace) -> None:
             f"  {run(f'ten times the {label}', replace(base, **change), 2).seconds / first:.1f} times "
             "the base"
         )
-    size = Size(days=256, members=12, dynamic=False)
+    size = Size(members=12)
     print(
         f"  two workers are {run('one worker', size, 1).seconds / run('two workers', size, 2).seconds:.2f} "
         "times as fast"

@@ -71,13 +71,18 @@ def tile_plans(
     """A lazy array on the tiles of `chunks`, each of which holds its `TilePlan`."""
     dims = spatial_dims(domain)
     sizes = [chunks[dim] for dim in dims]
-    axes = [da.arange(sum(lengths), chunks=(lengths,)) for lengths in sizes]
-    cells = xr.DataArray(axes[0] if len(axes) == 1 else axes[0][:, None] * axes[1].size + axes[1], dims=dims)
+    shape = tuple(map(sum, sizes))
+    numbers = da.fromfunction(_flat_index, chunks=tuple(sizes), shape=shape, dtype=int, within=shape)
+    cells = xr.DataArray(numbers, dims=dims)
     positions = xr.Dataset(
         {f"cell_{name}": (domain[name].dims, domain[name].data) for name in ("lat", "lon")}
     )
     template = xr.DataArray(blank(dict(zip(dims, sizes, strict=True)), BOX))
     return xr.map_blocks(plan_fields, cells, [shared(positions), structures], template=template)
+
+
+def _flat_index(*indices: np.ndarray, within: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(np.ravel_multi_index(indices, within))
 
 
 def plan_fields(cells: xr.DataArray, positions: xr.DataArray, structures: xr.DataArray) -> xr.DataArray:
