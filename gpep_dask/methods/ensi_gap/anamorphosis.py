@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from gpep_dask.methods.ensi_gap.curves import even_spline
 from gpep_dask.methods.ensi_gap.settings import EnsiGap
 
 TRACE = 1e-4
@@ -47,7 +48,10 @@ class Anamorphosis(Identity):
         return scores
 
     def inverse(self, scores: np.ndarray) -> np.ndarray:
-        amounts = np.exp(self._logarithms(np.clip(scores, self._dry_score, _LARGEST_SCORE))) - TRACE
+        logarithms = even_spline(
+            self._logarithms, self._dry_score, _LARGEST_SCORE, np.ravel(scores).astype(float, copy=False)
+        )
+        amounts = np.exp(logarithms).reshape(np.shape(scores)) - TRACE
         return np.where(scores <= self._dry_score, 0.0, np.maximum(amounts, 0.0))
 
     def _scores(self, amounts: np.ndarray) -> np.ndarray:
@@ -64,9 +68,9 @@ class Anamorphosis(Identity):
         return float(self._scores(np.zeros(1))[0])
 
     @cached_property
-    def _logarithms(self) -> CubicSpline:
+    def _logarithms(self) -> np.ndarray:
         scores = np.linspace(self._dry_score, _LARGEST_SCORE, _SPLINE_NODES)
-        return CubicSpline(scores, np.log(gamma_at_score(self.shape, scores) / self.rate))
+        return CubicSpline(scores, np.log(gamma_at_score(self.shape, scores) / self.rate)).c.T.copy()
 
 
 def gamma_at_score(shape: np.ndarray | float, score: np.ndarray | float) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from gpep_dask.methods.ensi_gap.anamorphosis import TRACE, Identity, gamma_at_score
-from gpep_dask.methods.ensi_gap.kernels import best_matches
+from gpep_dask.methods.ensi_gap.curves import best_matches
 
 QUANTILE_LEVELS = (np.arange(400) + 0.5) / 400
 

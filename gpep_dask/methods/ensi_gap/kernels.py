@@ -1,4 +1,4 @@
-"""The local analyses, and the search for gamma shapes.
+"""The local analyses.
 
 A point's matrix is kept as ``(block of rows, column, row in the block)``: it fits in the processor's cache,
 and one vector instruction works on a block. Below the observations come two more rows, the point's own
@@ -45,6 +45,7 @@ def solve_points(
     size = -(-count // _PANEL) * _PANEL
     blocks, (last, own) = size // LANES + 1, divmod(size, LANES)
     matrix, spreads, offsets = _vectors(blocks, size), _vectors(blocks, members), _vectors(blocks, 3)
+    exponents = _vectors(2, size)
     for row in range(count, size):
         offsets[row // LANES, 0, row % LANES] = _FAR_KM * row
     result = np.zeros((len(points), 2))
@@ -62,7 +63,9 @@ def solve_points(
                 offsets[row // LANES, axis, row % LANES] = sites[site, axis] - points[point, axis]
             for member in range(members):
                 spreads[row // LANES, member, row % LANES] = site_anomalies[site, member] * shrink
-        _fill_covariances(matrix, offsets, spreads, unexplained / largest, scale, length, exponential)
+        _fill_covariances(
+            matrix, exponents, offsets, spreads, unexplained / largest, scale, length, exponential
+        )
         for row in range(size):
             innovation, error = (
                 (reports[near[row], 0], noise * reports[near[row], 1]) if row < count else (0, largest)
@@ -89,6 +92,7 @@ def _vectors(rows: int, columns: int) -> np.ndarray:
 @kernel
 def _fill_covariances(
     matrix: np.ndarray,
+    exponents: np.ndarray,
     offsets: np.ndarray,
     spreads: np.ndarray,
     unexplained: float,
@@ -109,18 +113,19 @@ def _fill_covariances(
                 )
             for step, value in enumerate((a, b, c, d)):
                 store(value, matrix, block, first + step)
+        # Short loops let the processor overlap the long exponentials of several columns.
         for column in range(columns):
             squared = splat(0)
             for axis in range(3):
                 apart = load(offsets, block, axis) - offsets[column // LANES, axis, column % LANES]
                 squared = fma(apart, apart, squared)
-            value = load(matrix, block, column)
-            if members:
-                value *= _correlation(localisation * squared)
-            if unexplained > 0:
-                value = fma(
-                    unexplained, _correlation(decay * (sqrt(squared) if exponential else squared)), value
-                )
+            store(localisation * squared, exponents, 0, column)
+            store(decay * (sqrt(squared) if exponential else squared), exponents, 1, column)
+        for column in range(columns if members else 0):
+            value = load(matrix, block, column) * _correlation(load(exponents, 0, column))
+            store(_flushed(value), matrix, block, column)
+        for column in range(columns if unexplained > 0 else 0):
+            value = fma(unexplained, _correlation(load(exponents, 1, column)), load(matrix, block, column))
             store(_flushed(value), matrix, block, column)
 
 
@@ -171,40 +176,3 @@ def _correlation(exponent: Any) -> Any:
 @kernel(forceinline=True)
 def _flushed(value: Any) -> Any:
     return where(absolute(value) > _NEGLIGIBLE, value, 0)
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(first.size):
-        total += first[i] * second[i]
-    return total
-
-
-@kernel
-def best_matches(samples: np.ndarray, curves: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """For each sample, the fractional row and the scale of the curve that fits best by least squares.
-
-    `curves` have unit length, were `norms` long before, and change smoothly from row to row.
-    """
-    result = np.empty((len(samples), 2))
-    for index, sample in enumerate(samples):
-        low, high = 0, len(curves) - 1
-        while low < high:
-            middle = (low + high) // 2
-            if _dot(sample, curves[middle]) < _dot(sample, curves[middle + 1]):
-                low = middle + 1
-            else:
-                high = middle
-        row = min(max(low, 1), len(curves) - 2)
-        before, here, after = (
-            _dot(sample, curves[row - 1]),
-            _dot(sample, curves[row]),
-            _dot(sample, curves[row + 1]),
-        )
-        bend = before - 2 * here + after
-        shift = min(max((before - after) / (2 * bend), -1.0), 1.0) if bend < 0 else float(low - row)
-        before, here, after = before / norms[row - 1], here / norms[row], after / norms[row + 1]
-        result[index, 0] = row + shift
-        result[index, 1] = here + shift * (after - before) / 2 + shift**2 * (before - 2 * here + after) / 2
-    return result
