@@ -10,17 +10,18 @@ peers    a copy of GMET's Colorado example (--colorado) through gpep-dask, --gpe
 
 import argparse
 import os
-import shutil
 import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest import mock
 
 import numcodecs
 import numpy as np
 import tomli_w
 import xarray as xr
-from measuring import Measured, gpep_dask, measure
+from measuring import Measured, gpep_dask
+from peers import compare
 
 from gpep_dask.case.ensemble.synthetic import Mountains
 
@@ -117,7 +118,7 @@ def paper(_: argparse.Namespace) -> None:
 
 def fit(_: argparse.Namespace) -> None:
     static = Size(side=240, days=256, members=0, dynamic=False)
-    run("static", replace(static, members=4), 1)
+    run("static", replace(static, members=10), 1)
     for label, change in {
         "10 % gaps": {"gaps": 0.1},
         "dynamic": {"dynamic": True},
@@ -160,47 +161,19 @@ def check(_: argparse.Namespace) -> None:
 
 
 def compile_time(_: argparse.Namespace) -> None:
-    size = Size(side=30, stations=60, days=30, members=2)
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        print(
-            f"  compiling takes {run('empty cache', size, 2).seconds - run('again', size, 2).seconds:.0f} s"
-        )
-        del os.environ["NUMBA_CACHE_DIR"]
+    for estimator in ("local-regression", "kriging"):
+        size = Size(side=30, stations=60, days=30, members=2, estimator=estimator)
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            first, again = (
+                run(f"{estimator}, {label}", size, 2).seconds for label in ("empty cache", "again")
+            )
+        print(f"  compiling takes {first - again:.0f} s")
 
 
 def peers(arguments: argparse.Namespace) -> None:
     if arguments.colorado is None:
         raise SystemExit("peers needs --colorado.")
-    with tempfile.TemporaryDirectory() as name:
-        case = shutil.copytree(arguments.colorado, Path(name, "case"), copy_function=shutil.copyfile)
-        for folder in (case, *(path for path in case.rglob("*") if path.is_dir())):
-            folder.chmod(0o755)
-        ours = gpep_dask("run", case / "gpep/colorado.toml")
-        print(f"gpep-dask: {ours.seconds:.1f} s; {ours.stages}", flush=True)
-        shutil.rmtree(case / "outputs")
-        (case / "outputs").mkdir()
-        if arguments.gmet:
-            fitted = measure([arguments.gmet[0], "config.ens_regr.v2.txt"], case / "run").seconds
-            namelist = case / "run/namelist.ens_forc.txt"
-            one, many = (time_gmet_members(arguments.gmet[1], namelist, count) for count in (10, 110))
-            print(
-                f"GMET: fit {fitted:.1f} s ({fitted / 31744 * 1e6:.0f} us per cell-day), 10 members "
-                f"{one:.1f} s, each further value {(many - one) / 100 / 31744 / 3 * 1e9:.0f} ns",
-                flush=True,
-            )
-        if arguments.gpep:
-            command = [*arguments.gpep, str(case / "gpep/colorado.toml")]
-            print(f"GPEP: {measure(command, case / 'gpep').seconds:.0f} s")
-
-
-def time_gmet_members(program: str, namelist: Path, count: int) -> float:
-    lines = [
-        f"stop_ens = {count}" if line.startswith("stop_ens") else line
-        for line in namelist.read_text().splitlines()
-    ]
-    namelist.write_text("\n".join(lines) + "\n")
-    return measure([program, namelist.name], namelist.parent).seconds
+    compare(arguments.colorado, arguments.gmet, arguments.gpep)
 
 
 def main() -> None:
@@ -220,7 +193,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part: {unknown.pop()}")
-    run("warming up", Size(side=20, stations=40, days=20, members=1, estimator="kriging"), 1)
+    for estimator in ("local-regression", "kriging"):
+        run("warming up", Size(side=20, stations=40, days=20, members=1, estimator=estimator), 1)
     for part in arguments.parts:
         parts[part](arguments)
 
