@@ -80,4 +80,9 @@ class Cluster(Settings):
             raise InputError(f"The cluster profile {path} is not valid TOML: {error}.") from None
         base = Cluster.parse(keys.get("cluster", keys), f"{path}: cluster")
         base = base.resolved() if base.profile in shipped else base
-        return base.model_copy(update=self.model_dump(include=self.model_fields_set - {"profile"}))
+        merged = base.model_copy(update=self.model_dump(include=self.model_fields_set - {"profile"}))
+        if merged.system is None and "profile" not in base.model_fields_set:
+            raise InputError(
+                f'The cluster profile {path} names no batch system. Add system = "pbs" or "slurm".'
+            )
+        return merged

@@ -16,6 +16,9 @@ NORMALS_YEAR = 2000
 """The year given to monthly normals, which have none."""
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d),?(.*)")
+_SPELLED = re.compile(
+    r"(\d\d?[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+(\d\d?[-, ]+)?\d{4}", re.I
+)
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONES = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2,
@@ -27,7 +30,9 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 def looks_like_date(cell: str) -> bool:
     """Whether a header or first cell is a date, as opposed to a name or a measurement."""
     return bool(
-        re.match(r"\d{4}[-/.]\d\d?([-/.]\d|$)|(18|19|20)\d\d[01]\d[0-3]\d", cell) or _YEAR_LAST.match(cell)
+        re.match(r"\d{4}[-/.]\d\d?([-/.]\d|$)|(18|19|20)\d\d[01]\d[0-3]\d", cell)
+        or _YEAR_LAST.match(cell)
+        or _SPELLED.fullmatch(cell)
     )
 
 

@@ -67,13 +67,15 @@ def _parse(cell: str, mark: str) -> float:
 
 
 def is_numeric(table: Table, column: str) -> bool:
-    """Whether most of a column's filled cells are numbers."""
+    """Whether most of a column's filled cells are meant as numbers."""
     cells = [
         cell
         for cell in map(_tidy, table.cells[column].unique()[:500])
         if cell not in MISSING_WORDS | _TRACE_WORDS
     ]
-    return 2 * sum(bool(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell)) for cell in cells) >= len(cells)
+    return 2 * sum(bool(re.fullmatch(r"[-+(]?[\d.,]+(e[-+]?\d+)?[-)]?", cell)) for cell in cells) >= len(
+        cells
+    )
 
 
 def read_numbers(table: Table, column: str, *, position: bool = False) -> np.ndarray:

@@ -60,10 +60,12 @@ def test_check_writes_nothing_and_prints_the_job_script(command, case):
         (["--set", "ensemble.derived.x=snow+1"], "Cannot derive x"),
         (["--set", "time.start=soon"], "Cannot read the period"),
         (["--set", "seed"], "KEY=VALUE"),
+        (["--set", "cluster.profile=empty.toml"], "names no batch system"),
         (["--cluster", "caspar"], "Did you mean 'casper'"),
     ],
 )
 def test_bad_input_exits_with_two_and_writes_nothing(command, case, arguments, message):
+    case.with_name("empty.toml").touch()
     status, output = command("run", case, *arguments)
     assert status == 2 and message in output and "Traceback" not in output
     assert not case.with_name("out.zarr").exists()

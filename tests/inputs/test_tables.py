@@ -91,6 +91,8 @@ FORMS = {
     .replace("-13,", "-13,prcp,"),
     "dates across": "id,lat,lon,elev,2004-01-12,2004-01-13\n"
     "007,47.38,8.57,556,0.5,12.25\nNA,47.25,9.34,2502,3,0",
+    "spelled-out dates across": "id,lat,lon,elev,12 Jan 2004,13 Jan 2004\n"
+    "007,47.38,8.57,556,0.5,12.25\nNA,47.25,9.34,2502,3,0",
     "stations across": "date,007,NA\nlat,47.38,47.25\nlon,8.57,9.34\nelev,556,2502\n"
     "2004-01-12,0.5,3\n2004-01-13,12.25,0",
 }
@@ -178,6 +180,11 @@ def test_faults_are_named_with_the_file(read, text, message):
     with pytest.raises(InputError, match=message) as caught:
         read(text)
     assert "gauges.csv" in str(caught.value)
+
+
+def test_a_column_of_bracketed_numbers_is_not_passed_over(read):
+    with pytest.raises(InputError, match=r"'\(0.5\)' is not a number"):
+        read(CLEAN.replace("0.5", "(0.5)").replace("12.25", "(12.25)").replace(",3\n", ",3-\n"), None)
 
 
 @pytest.mark.parametrize(("second", "kept"), [("0.5", 0.5), ("7", np.nan)])

@@ -88,15 +88,11 @@ def _validation_parts(validation: xr.Dataset, product: xr.Dataset) -> Iterator[P
 
 def _rendered(parts: Iterable[Part]) -> list[dict[str, Any]]:
     def text(value: Any) -> str:
-        return (
-            ""
-            if pd.isna(value)
-            else f"{value:.0f}"
-            if isinstance(value, float) and abs(value) >= 1000
-            else f"{value:.3g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if pd.isna(value):
+            return ""
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
     return [
         {"caption": caption, "png": figures.as_png(part)}

@@ -105,6 +105,11 @@ def test_further_keys_run_and_change_the_members(write, changes):
     assert not changed["prcp"].equals(plain["prcp"])
 
 
+def test_a_link_that_gpep_would_ignore_is_reported(write):
+    with pytest.warns(InputWarning, match="GPEP ignores it"):
+        load_case(write(linkvar=[["prcp", "tmean"]], output_randomfield=False))
+
+
 def test_a_misspelt_key_is_reported(write):
     with pytest.warns(InputWarning, match="nearstn_mx is not a known key.*Did you mean 'nearstn_max'"):
         load_case(write(nearstn_mx=3))
