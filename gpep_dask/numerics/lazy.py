@@ -7,6 +7,10 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 BOX = np.dtype([("value", object)])
 """Not plain objects: xarray computes the first element of those, to see whether it is a date."""
@@ -24,11 +28,28 @@ def unbox(array: xr.DataArray | np.ndarray) -> Any:
     return np.asarray(array)["value"].flat[0]
 
 
+def as_argument(value: Any) -> Any:
+    """An xarray object as one key of the graph, and anything else as it is.
+
+    dask would optimise the object's graph alone, renaming its tasks, so that each use computed them again.
+    """
+    if not isinstance(value, xr.Dataset | xr.DataArray) or not dask.is_dask_collection(value):
+        return value
+    name, (finalise, extra) = f"gather-{tokenize(value)}", value.__dask_postcompute__()
+    task = Task(name, finalise, _references(value.__dask_keys__()), *(DataNode(None, one) for one in extra))
+    return Delayed(name, HighLevelGraph.from_collections(name, {name: task}, [value]))
+
+
+def _references(keys: Any) -> Any:
+    return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
+
+
 def shared(value: Any) -> xr.DataArray:
     """`value` as an argument of ``map_blocks``: one key in the graph, sent once to each worker.
 
     A dask collection arrives computed.
     """
+    value = as_argument(value)
     lazy = value if dask.is_dask_collection(value) else dask.delayed(value, traverse=False, pure=True)
     return xr.DataArray(da.from_delayed(dask.delayed(box, pure=True)(lazy), (), meta=np.empty((), BOX)))
 
@@ -37,7 +58,7 @@ def in_one_task(
     function: Callable[..., Mapping[Any, Any]], template: xr.Dataset, *arguments: Any
 ) -> xr.Dataset:
     """A lazy `template` whose variables are the entries of ``function(*arguments)``."""
-    result = dask.delayed(function, pure=True)(*arguments)
+    result = dask.delayed(function, pure=True)(*map(as_argument, arguments))
     entry = dask.delayed(_entry, pure=True)
     return template.copy(
         data={

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+CATEGORICAL = ("POD", "FOH", "FAR", "CSI", "HSS")
 METRICS = (
     "CC", "ME", "RB", "MAE", "ARB", "RMSE", "NSE", "KGE_G2009", "KGE_K2012", "KGE_P2018", "KGE_T2021",
-    "POD", "FOH", "FAR", "CSI", "HSS",
+    *CATEGORICAL,
 )  # fmt: skip
 
 

@@ -34,6 +34,12 @@ def test_withheld_reports_take_no_part_in_their_own_estimate(estimator):
     np.testing.assert_allclose(before[::2] - after[::2], 100, atol=1e-3)
 
 
+def test_events_are_scored_by_their_probability():
+    network = networks.stations(40, 60, prcp=networks.rain)
+    scores = cross_validate(network, {"prcp": "precipitation"}, validation={"folds": 2, "members": 40})
+    assert scores["station_scores"].sel(metric="FAR").mean().values < 0.25
+
+
 def test_meteocat_has_the_skill_of_an_independent_implementation(real_data):
     read = gpep_dask.open_stations(real_data / "catalonia/meteocat_2022-04.csv").sortby("station")
     low, high = read["MinTemperature"], read["MaxTemperature"]

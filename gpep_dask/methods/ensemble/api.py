@@ -21,7 +21,7 @@ from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.structure import parents_first
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
-from gpep_dask.numerics.lazy import blank, shared
+from gpep_dask.numerics.lazy import as_argument, blank, shared
 
 MEMBER_ATTRS = {"standard_name": "realization", "long_name": "ensemble member"}
 
@@ -76,7 +76,7 @@ def ensemble(
     default_block = member_block(int(np.prod([layout[dim][0] for dim in dims])), layout["time"][0])
     numbers = labels("member", member_numbers(members), chosen.get("member", default_block))
     parameters = fit.drop_dims(["time", *dims])
-    structures = dask.delayed(field_structures, pure=True)(parameters, list(drawing.variables))
+    structures = dask.delayed(field_structures, pure=True)(as_argument(parameters), list(drawing.variables))
     template = xr.Dataset(
         {
             name: blank({**numbers.chunksizes, **layout}, **_attributes(name, fit, drawing))

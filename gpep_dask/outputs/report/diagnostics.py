@@ -31,6 +31,8 @@ def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Fi
             }
             if fields:
                 yield group + when, figures.maps(dict(list(fields.items())[:_MOST_MAPS]), signed=False)
+        if biases := _training_biases(data):
+            yield "model minus reference in training, mean of the months", figures.maps(biases, signed=True)
         scored = [
             str(name).removesuffix("_metrics") for name in data.data_vars if str(name).endswith("_metrics")
         ]
@@ -47,6 +49,20 @@ def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Fi
         }
         if numbers:
             yield f"{group}: parameters", pd.DataFrame(numbers, ["value", "units", "meaning"]).T
+
+
+def _training_biases(fit: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Of a trained correction: in the mean, and in the share of dry steps."""
+    biases = {}
+    for name in (str(key).removesuffix("_quantiles") for key in fit if str(key).endswith("_quantiles")):
+        part = figures.thinned(fit[[f"{name}_dry", f"{name}_quantiles"]].isel(level=slice(2, None, 5)))
+        dry, quantiles = part[f"{name}_dry"], part[f"{name}_quantiles"]
+        fields = {name: ((1 - dry) * quantiles.mean("level"), quantiles.attrs)}
+        fields |= {f"{name}, dry share": (dry, {"units": "1"})} if (dry > 0).any() else {}
+        for title, (field, attrs) in fields.items():
+            bias = field.isel(source=0, drop=True) - field.isel(source=1, drop=True)
+            biases[title] = bias.mean("month").assign_attrs(attrs)
+    return biases
 
 
 def _with_plain_positions(data: xr.Dataset) -> xr.Dataset:

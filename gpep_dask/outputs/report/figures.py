@@ -107,7 +107,7 @@ def draw_map(
     axes.set(title=title, xlabel="°E", ylabel="°N")
     if 0.2 < (np.nanmax(lat) - np.nanmin(lat) + 1e-9) / (np.nanmax(lon) - np.nanmin(lon) + 1e-9) < 4:
         axes.set_aspect(1 / max(np.cos(np.radians(np.nanmean(lat))), 0.1))
-    axes.locator_params(nbins=4)
+    axes.locator_params(nbins=3)
     axes.figure.colorbar(drawn, ax=axes, label=units_of(array), shrink=0.75)
 
 

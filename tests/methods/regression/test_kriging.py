@@ -1,11 +1,13 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpep_dask import cross_validate, regress
+from gpep_dask import cross_validate, ensemble, regress
 from gpep_dask.case.ensemble.synthetic import Mountains
-from gpep_dask.methods.regression.kriging import kernels
+from gpep_dask.methods.regression.kriging import covariance, kernels
 from gpep_dask.methods.regression.kriging.covariance import Kriging
 from gpep_dask.methods.regression.sites import Sites
 from gpep_dask.numerics.sphere import unit_vectors
@@ -58,6 +60,13 @@ def test_kriging_is_calibrated_and_beats_local_regression():
     assert 0.87 <= kriging.loc["tmin", "coverage_90"] <= 0.93
     joint = kriging[["area_spread_error_ratio", "total_spread_error_ratio"]]
     np.testing.assert_allclose(joint, 1, atol=0.25)
+
+
+def test_a_lazy_ensemble_tunes_each_variable_once():
+    network = networks.stations(t=networks.temperature)
+    with mock.patch.object(covariance, "tune", wraps=covariance.tune) as tune:
+        ensemble(regress(network, networks.grid(), {"t": "temperature"}), 2).compute()
+    assert tune.call_count == 1
 
 
 def test_errors_that_stay_with_a_place_become_persistent_members():
