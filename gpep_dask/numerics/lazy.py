@@ -37,7 +37,8 @@ def as_argument(value: Any) -> Any:
         return value
     name, (finalise, extra) = f"gather-{tokenize(value)}", value.__dask_postcompute__()
     task = Task(name, finalise, _references(value.__dask_keys__()), *(DataNode(None, one) for one in extra))
-    return Delayed(name, HighLevelGraph.from_collections(name, {name: task}, [value]))
+    sources: list[Any] = [value]
+    return Delayed(name, HighLevelGraph.from_collections(name, {name: task}, sources))
 
 
 def _references(keys: Any) -> Any:
