@@ -4,6 +4,7 @@ import contextlib
 import math
 import shlex
 import shutil
+import signal
 import subprocess
 import threading
 import time
@@ -12,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from dask.utils import parse_bytes
-from dask_jobqueue import PBSCluster, SLURMCluster
 from distributed.core import Status
 
 from gpep_dask.errors import ClusterError, InputError, warn
@@ -30,10 +30,19 @@ WORKER_ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "1",
 }
 
-_CLASSES: dict[Any, Any] = {"pbs": PBSCluster, "slurm": SLURMCluster}
 _QUEUE_COMMANDS: dict[Any, list[str]] = {"pbs": ["qstat"], "slurm": ["squeue", "--jobs"]}
 _POLL_SECONDS = 1.0
 _RESUBMIT_SECONDS = 60
+
+
+def _cluster_class(settings: Cluster) -> Any:
+    # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run had finished.
+    handler = signal.getsignal(signal.SIGINT)
+    from dask_jobqueue import PBSCluster, SLURMCluster
+
+    if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
+    return PBSCluster if settings.system == "pbs" else SLURMCluster
 
 
 def _tolerant(job_class: Any) -> Any:
@@ -101,7 +110,7 @@ def _job_options(settings: Cluster) -> dict[str, Any]:
 
 def job_script(settings: Cluster) -> str:
     """What would be submitted, but for the scheduler's address, the keys and the log folder."""
-    job = _CLASSES[settings.system].job_cls(
+    job = _cluster_class(settings).job_cls(
         scheduler="SCHEDULER_ADDRESS", name="WORKER_NAME", **_job_options(settings)
     )
     return str(job.job_script())
@@ -114,7 +123,7 @@ def job_count(settings: Cluster) -> int:
 
 def require_batch_system(settings: Cluster) -> None:
     """Refuse a machine that cannot submit the jobs."""
-    submit = _CLASSES[settings.system].job_cls.submit_command
+    submit = _cluster_class(settings).job_cls.submit_command
     if shutil.which(submit) is None:
         raise InputError(
             f"The cluster profile needs {submit}, which is not on this machine. "
@@ -125,7 +134,7 @@ def require_batch_system(settings: Cluster) -> None:
 @contextlib.contextmanager
 def batch_cluster(settings: Cluster) -> Iterator[Any]:
     """A scheduler here and workers in the queue. Leaving cancels the jobs."""
-    kind = _CLASSES[settings.system]
+    kind = _cluster_class(settings)
     logs = _log_directory(settings)
     logs.mkdir(parents=True, exist_ok=True)
     scheduler = {"dashboard_address": settings.dashboard} | ({"host": settings.host} if settings.host else {})

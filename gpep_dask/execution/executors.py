@@ -86,6 +86,7 @@ class ClusterExecutor:
                     continue
                 if future.status != "finished":
                     future.result()
+                future.release()  # or the block would be written again if its worker left
                 record(running.pop(future))
                 last_sign_of_life = time.monotonic()
         finally:

@@ -52,7 +52,8 @@ def cancelled_scripts(queue):
     return [path.read_text() for path in queue.glob("qdel.*")]
 
 
-def test_an_expired_job_of_two_workers_is_replaced(queue, start, assert_recovered):
+def test_an_expired_job_of_two_workers_is_replaced(queue, start, assert_recovered, monkeypatch):
+    monkeypatch.setenv("STALL_WHOLE_JOB", "1")
     driver = start(
         "--cluster", "profile.toml", "--set", "cluster.cores=2", "--set", "cluster.walltime=0:00:30"
     )

@@ -49,6 +49,6 @@ def synthetic_climate(side: int, years: int, *, biased: bool) -> xr.Dataset:
 def write_demo(folder: Path) -> Path:
     """Write the model's output, the observations and their case."""
     for name, biased in (("model", True), ("observed", False)):
-        synthetic_climate(4, 16, biased=biased).to_netcdf(folder / f"{name}.nc", engine="netcdf4")
+        synthetic_climate(3, 16, biased=biased).to_netcdf(folder / f"{name}.nc", engine="netcdf4")
     (folder / "case.toml").write_text(_CASE, encoding="utf-8")
     return folder / "case.toml"

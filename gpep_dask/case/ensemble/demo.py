@@ -22,6 +22,7 @@ members = 10
 derived = { tmin = "tmean - trange / 2", tmax = "tmean + trange / 2" }
 
 [validation]
+folds = 3
 members = 50
 """
 

@@ -60,6 +60,7 @@ def test_real_products_converge(real_data, tmp_path, name, products, time):
                 key: {"path": real_data / name / f"{key}.nc", **one} for key, one in products.items()
             },
             "time": time,
+            "fusion": {"sweeps": 150},
         }
     )
     assert store["diagnostics/prcp_rhat_p99"] < 1.05
