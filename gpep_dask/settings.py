@@ -16,6 +16,7 @@ class Settings(BaseModel):
         populate_by_name=True,
         use_attribute_docstrings=True,
         allow_inf_nan=False,
+        coerce_numbers_to_str=True,  # an account or a column may be named by digits
     )
 
     @classmethod

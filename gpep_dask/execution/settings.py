@@ -32,7 +32,7 @@ class Cluster(Settings):
     """The project to bill. PBS falls back to `PBS_ACCOUNT`."""
     queue: str | None = None
     """Queue or partition."""
-    walltime: str = Field(default="01:00:00", pattern=r"^(\d+-)?\d+:\d\d:\d\d$")
+    walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+:\d\d:\d\d$"), BeforeValidator(str)] = "01:00:00"
     """Of each job. Its workers retire shortly before, and a new job takes over."""
     cores: PositiveInt = 1
     """Workers in each job."""

@@ -109,9 +109,7 @@ def _encoding(content: bytes, label: str) -> str:
     if abs(even - odd) > len(content[:400]) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in content.rstrip(b"\0")[:4000]:
-        raise InputError(
-            f"{label} is not a text, xlsx, NetCDF or GeoTIFF file. Check the path or convert it."
-        )
+        raise InputError(f"{label} is not a text file, which is needed here. Check the path or convert it.")
     try:
         content.decode()
         return "utf-8"

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpep_dask.errors import InputError
 from gpep_dask.inputs import datasets
 from gpep_dask.inputs.dates import NORMALS_YEAR
 from gpep_dask.inputs.files import stem
-from gpep_dask.inputs.names import find_roles, match, missing_role
+from gpep_dask.inputs.names import find_roles, match
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source
 from gpep_dask.inputs.station_tables import Reports
@@ -54,7 +55,9 @@ def read_station_file(
     values = {name: data[name].variable for name in chosen}
     place, clock = (fields[role].dims if role in fields else None for role in ("lat", "time"))
     if place is not None and (len(place) > 1 or fields.get("lon", fields["lat"]).dims != place):
-        raise missing_role("list of stations (it is a grid), or lat", data.variables, source, label)
+        raise InputError(
+            f"{label} is a grid, not stations. Correct the path, or set names.lat and names.lon."
+        )
     ragged = any(
         {"sample_dimension", "instance_dimension"} & set(one.attrs) for one in data.variables.values()
     )

@@ -165,9 +165,8 @@ def _combine(parts: list[Reports], source: StationSource, series: Sequence[str])
     if lists:
         rows = _with_list(rows, pd.concat([part.rows for part in lists]), source.label)
     if "lat" not in rows or rows["lat"].isna().all():
-        raise missing_role(
-            "lat and lon (or a station list with them), so no lat", parts[0].others, source, parts[0].label
-        )
+        error = missing_role("lat", parts[0].others, source, parts[0].label)
+        raise InputError(f"{error} Or add a station list with lat and lon to the path.")
     return gather(rows, units, [match(name, rows.columns) or name for name in series], source.label)
 
 

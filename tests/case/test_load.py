@@ -47,6 +47,11 @@ def test_faults_name_the_file_and_the_key(load, text, override, message):
         load(text, override)
 
 
+def test_text_that_toml_takes_for_a_time_or_a_number(load):
+    cluster = load(CASE, "cluster.walltime=02:30:00", "cluster.account=4711").cluster
+    assert (cluster.walltime, cluster.account) == ("02:30:00", "4711")
+
+
 @pytest.mark.parametrize("method", PACKAGES)
 def test_templates_load_and_convert_to_themselves(load, method):
     case = load_case(find_method(method).template)

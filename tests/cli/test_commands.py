@@ -58,6 +58,7 @@ def test_check_writes_nothing_and_prints_the_job_script(command, case):
         (["--set", "target.path=case.toml"], "case.toml"),
         (["--set", "variables.prcp.from=rain"], "stations.csv has no 'rain'"),
         (["--set", "ensemble.derived.x=snow+1"], "Cannot derive x"),
+        (["--set", "stations.path=dem.nc"], "dem.nc is a grid, not stations"),
         (["--set", "time.start=soon"], "Cannot read the period"),
         (["--set", "seed"], "KEY=VALUE"),
         (["--set", "cluster.profile=empty.toml"], "names no batch system"),

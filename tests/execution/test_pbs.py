@@ -1,6 +1,7 @@
 """PBS through stand-in commands, which keep a log and run each job on this machine."""
 
 import os
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -38,6 +39,7 @@ def queue(tmp_path, monkeypatch, node_scratch):
         (folder / name).write_text(f"#!{sys.executable}\n{code}")
         (folder / name).chmod(0o755)
     keys = f'profile = "pbs"\nworkers = 1\nhost = "127.0.0.1"\nlocal_directory = "{node_scratch}"\n'
+    keys += 'jupyterhub = "{JUPYTERHUB_SERVICE_PREFIX}proxy/{port}"\n'
     (tmp_path / "profile.toml").write_text(keys + 'dashboard = "127.0.0.1:0"')
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
@@ -54,6 +56,7 @@ def cancelled_scripts(queue):
 
 def test_an_expired_job_of_two_workers_is_replaced(queue, start, assert_recovered, monkeypatch):
     monkeypatch.setenv("STALL_WHOLE_JOB", "1")
+    monkeypatch.setenv("JUPYTERHUB_SERVICE_PREFIX", "/user/me/")
     driver = start(
         "--cluster", "profile.toml", "--set", "cluster.cores=2", "--set", "cluster.walltime=0:00:30"
     )
@@ -61,7 +64,7 @@ def test_an_expired_job_of_two_workers_is_replaced(queue, start, assert_recovere
     assert status == 0, output
     scripts = cancelled_scripts(queue)
     assert len(scripts) >= 2 and all("tls://127.0.0.1" in script for script in scripts)
-    assert "ssh -N -L" in output
+    assert re.search(r"ssh -N -L (\d+):(.|\n)*in JupyterHub: /user/me/proxy/\1", output)
     assert_recovered(driver.finished_members())
 
 
