@@ -37,12 +37,6 @@ def parse_units(text: str) -> Unit | None:
     return None if unit.is_unknown() or unit.is_no_unit() else unit
 
 
-def is_temperature(units: str | None) -> bool:
-    """Whether the units are those of a temperature."""
-    unit = parse_units(units or "")
-    return unit is not None and unit.is_convertible("K")
-
-
 def with_declared_units(data: xr.Dataset, units: str | Mapping[str, str] | None, label: str) -> xr.Dataset:
     """Apply a source's `units`: one text stands for every variable but elevation and mask."""
     if isinstance(units, str):
