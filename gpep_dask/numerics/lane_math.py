@@ -43,7 +43,12 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 @kernel(forceinline=True)
 def exp(x: Lanes) -> Lanes:
     """The exponential, held between 1e-35 and 1e35. `x` must not be NaN."""
-    x = minimum(maximum(x, -80.0), 80.0)
+    return unbounded_exp(minimum(maximum(x, -80.0), 80.0))
+
+
+@kernel(forceinline=True)
+def unbounded_exp(x: Lanes) -> Lanes:
+    """The exponential of values between -80 and 80."""
     twos = fma(x, 1.4426950408889634, _ROUNDER) - _ROUNDER
     rest = fma(twos, -_LN2_LOW, fma(twos, -_LN2_HIGH, x))
     return _polynomial(_EXP, rest) * power_of_two(twos)

@@ -51,8 +51,10 @@ class Anamorphosis(Identity):
         logarithms = even_spline(
             self._logarithms, self._dry_score, _LARGEST_SCORE, np.ravel(scores).astype(float, copy=False)
         )
-        amounts = np.exp(logarithms).reshape(np.shape(scores)) - TRACE
-        return np.where(scores <= self._dry_score, 0.0, np.maximum(amounts, 0.0))
+        amounts = np.exp(logarithms, out=logarithms).reshape(np.shape(scores))
+        amounts -= TRACE
+        amounts[(scores <= self._dry_score) | (amounts < 0)] = 0
+        return amounts
 
     def _scores(self, amounts: np.ndarray) -> np.ndarray:
         scaled = (amounts + TRACE) * self.rate

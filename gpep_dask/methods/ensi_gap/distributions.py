@@ -15,6 +15,8 @@ QUANTILE_LEVELS = (np.arange(400) + 0.5) / 400
 
 _SCORES = special.ndtri(QUANTILE_LEVELS)
 _LOG_SHAPES = np.linspace(np.log(1e-3), np.log(1e6), 512)
+_FITS_AT_ONCE = 32
+"""Their quantiles stay in the processor's cache."""
 _NEGLIGIBLE_RANGE = 6e-3
 """Of the quantiles, relative to their median: that of the largest shape."""
 
@@ -59,10 +61,12 @@ class Gamma:
         lowest, mean, highest = np.maximum(transform.inverse(mu + sigma * _SCORES[-1] * np.c_[[-1, 0, 1]]), 0)
         spread = highest - lowest > np.maximum(TRACE, _NEGLIGIBLE_RANGE * mean)
         shape = np.full(mu.shape, np.nan)
-        if spread.any():
-            amounts = np.maximum(transform.inverse(mu[spread, None] + sigma[spread, None] * _SCORES), 0)
-            rows, mean[spread] = best_matches(amounts, *_gamma_curves()).T
-            shape[spread] = np.exp(np.interp(rows, np.arange(_LOG_SHAPES.size), _LOG_SHAPES))
+        fitted = np.flatnonzero(spread)
+        for start in range(0, fitted.size, _FITS_AT_ONCE):
+            part = fitted[start : start + _FITS_AT_ONCE]
+            amounts = transform.inverse(mu[part, None] + sigma[part, None] * _SCORES)
+            rows, mean[part] = best_matches(np.maximum(amounts, 0, out=amounts), *_gamma_curves()).T
+            shape[part] = np.exp(np.interp(rows, np.arange(_LOG_SHAPES.size), _LOG_SHAPES))
         return cls(mean, shape, shape / mean)
 
     @property

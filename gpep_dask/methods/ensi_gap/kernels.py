@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpep_dask.numerics.compiled import kernel
-from gpep_dask.numerics.lane_math import exp
+from gpep_dask.numerics.lane_math import unbounded_exp
 from gpep_dask.numerics.lanes import LANES, absolute, fma, load, maximum, splat, sqrt, store, where
 
 _PANEL = 4
@@ -114,11 +114,11 @@ def _fill_covariances(
             for step, value in enumerate((a, b, c, d)):
                 store(value, matrix, block, first + step)
         # Short loops let the processor overlap the long exponentials of several columns.
+        x, y, z = load(offsets, block, 0), load(offsets, block, 1), load(offsets, block, 2)
         for column in range(columns):
-            squared = splat(0)
-            for axis in range(3):
-                apart = load(offsets, block, axis) - offsets[column // LANES, axis, column % LANES]
-                squared = fma(apart, apart, squared)
+            row, place = np.uint64(column) // np.uint64(LANES), np.uint64(column) % np.uint64(LANES)
+            dx, dy, dz = x - offsets[row, 0, place], y - offsets[row, 1, place], z - offsets[row, 2, place]
+            squared = fma(dz, dz, fma(dy, dy, dx * dx))
             store(localisation * squared, exponents, 0, column)
             store(decay * (sqrt(squared) if exponential else squared), exponents, 1, column)
         for column in range(columns if members else 0):
@@ -170,7 +170,7 @@ def _add_products(
 
 @kernel(forceinline=True)
 def _correlation(exponent: Any) -> Any:
-    return where(exponent > -30, exp(maximum(exponent, -30)), 0)
+    return where(exponent > -30, unbounded_exp(maximum(exponent, -30)), 0)
 
 
 @kernel(forceinline=True)

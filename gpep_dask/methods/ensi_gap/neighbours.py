@@ -4,6 +4,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from gpep_dask.numerics.compiled import kernel
+
 _PATCH = 64
 
 
@@ -21,10 +23,29 @@ def nearest_sets(tree: cKDTree, points: np.ndarray, count: int, rank: int) -> tu
         candidates = np.array(tree.query_ball_point(centre, radius * (1 + 1e-9) + 1e-12, return_sorted=True))
         distances = cdist(points[patch], tree.data[candidates], "sqeuclidean")
         ordered = np.sort(distances, axis=1)
-        limit = ordered[:, count - 1, None]
-        chosen = distances <= limit
-        for row in np.flatnonzero(ordered[:, count : count + 1] == limit):
-            chosen[row, np.argsort(distances[row], kind="stable")[count:]] = False
-        index[patch] = np.broadcast_to(candidates, chosen.shape)[chosen].reshape(-1, count)
-        squared[patch], at_rank[patch] = distances[chosen].reshape(-1, count), ordered[:, rank - 1]
+        at_rank[patch] = ordered[:, rank - 1]
+        _keep_nearest(distances, ordered, candidates, patch, index, squared)
     return index, squared, at_rank
+
+
+@kernel
+def _keep_nearest(
+    distances: np.ndarray,
+    ordered: np.ndarray,
+    candidates: np.ndarray,
+    patch: np.ndarray,
+    index: np.ndarray,
+    squared: np.ndarray,
+) -> None:
+    count = index.shape[1]
+    kept = np.empty(count + 1, np.int64)
+    for row, point in enumerate(patch):
+        limit, taken = ordered[row, count - 1], 0
+        ties = count - np.searchsorted(ordered[row], limit)
+        for k in range(candidates.size):  # without branches, which would be mispredicted
+            tied = distances[row, k] == limit
+            kept[taken] = k
+            taken += (distances[row, k] < limit) | (tied & (ties > 0))
+            ties -= tied
+        for k in range(count):
+            index[point, k], squared[point, k] = candidates[kept[k]], distances[row, kept[k]]
