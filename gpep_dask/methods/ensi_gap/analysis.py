@@ -8,7 +8,7 @@ from scipy import special
 
 from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
 from gpep_dask.methods.ensi_gap.kernels import solve_points
-from gpep_dask.methods.ensi_gap.neighbours import nearest_sets
+from gpep_dask.methods.ensi_gap.neighbours import nearest_sets, weighted_means
 from gpep_dask.methods.ensi_gap.network import Network, earth_centred, mean_and_anomalies
 from gpep_dask.methods.ensi_gap.products import exceedance_name, field_names, quantile_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
@@ -37,8 +37,9 @@ class Neighbourhoods:
         closest, width = squared.min(axis=1), 2 * settings.length**2
         scaled = np.sqrt(closest) / self.scale if self._exponential else closest / (2 * self.scale**2)
         self.in_reach = np.minimum(closest / width, scaled) < _REACH_EXPONENT
-        self._weights = np.exp((closest[:, None] - squared) / width)
-        self._weights /= self._weights.sum(axis=1, keepdims=True)
+        squared -= closest[:, None]
+        squared *= -1 / width
+        self._weights = np.exp(squared, out=squared)
         if settings.idi:
             ones = np.ones(len(points))
             uniform = replace(
@@ -52,7 +53,7 @@ class Neighbourhoods:
         """Each point's localised mean of a quantity at the observations."""
         if not self.in_reach.any():
             return np.zeros(len(self._points))
-        return self.in_reach * (self._weights * values[self._index]).sum(axis=1)
+        return self.in_reach * weighted_means(values, self._index, self._weights)
 
     def solve(
         self,

@@ -53,7 +53,8 @@ def best_matches(samples: np.ndarray, curves: np.ndarray, norms: np.ndarray) -> 
     """
     result = np.empty((len(samples), 2))
     low = 0
-    for index, sample in enumerate(samples):
+    for index in range(len(samples)):
+        sample = samples[index]  # iterating would hide from numba that a row is contiguous
         low = _peak(sample, curves, low)
         row = min(max(low, 1), len(curves) - 2)
         before, here, after = (

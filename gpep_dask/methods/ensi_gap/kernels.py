@@ -123,7 +123,7 @@ def _fill_covariances(
             store(decay * (sqrt(squared) if exponential else squared), exponents, 1, column)
         for column in range(columns if members else 0):
             value = load(matrix, block, column) * _correlation(load(exponents, 0, column))
-            store(_flushed(value), matrix, block, column)
+            store(value if unexplained > 0 else _flushed(value), matrix, block, column)
         for column in range(columns if unexplained > 0 else 0):
             value = fma(unexplained, _correlation(load(exponents, 1, column)), load(matrix, block, column))
             store(_flushed(value), matrix, block, column)

@@ -49,3 +49,16 @@ def _keep_nearest(
             ties -= tied
         for k in range(count):
             index[point, k], squared[point, k] = candidates[kept[k]], distances[row, kept[k]]
+
+
+@kernel
+def weighted_means(values: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each point's sites."""
+    means = np.empty(len(index))
+    for point in range(len(index)):
+        total = weight = 0.0
+        for k in range(index.shape[1]):
+            total += weights[point, k] * values[np.uint64(index[point, k])]
+            weight += weights[point, k]
+        means[point] = total / weight
+    return means
