@@ -49,7 +49,8 @@ def solve_points(
     for row in range(count, size):
         offsets[row // LANES, 0, row % LANES] = _FAR_KM * row
     result = np.zeros((len(points), 2))
-    for point, near in enumerate(neighbours):
+    for point in range(len(neighbours)):
+        near = neighbours[point]
         unexplained, noise, scale = parameters[point]
         # In units of the largest variance, single precision serves any quantity.
         largest = unexplained + noise
@@ -58,11 +59,12 @@ def solve_points(
         shrink = 1 / np.sqrt(largest)
         for member in range(members):
             spreads[last, member, own] = anomalies[point, member] * shrink
-        for row, site in enumerate(near):
+        for row in range(count):
+            site, block, lane = np.uint64(near[row]), np.uint64(row // LANES), np.uint64(row % LANES)
             for axis in range(3):
-                offsets[row // LANES, axis, row % LANES] = sites[site, axis] - points[point, axis]
+                offsets[block, axis, lane] = sites[site, axis] - points[point, axis]
             for member in range(members):
-                spreads[row // LANES, member, row % LANES] = site_anomalies[site, member] * shrink
+                spreads[block, member, lane] = site_anomalies[site, member] * shrink
         _fill_covariances(
             matrix, exponents, offsets, spreads, unexplained / largest, scale, length, exponential
         )
@@ -71,13 +73,15 @@ def solve_points(
                 (reports[near[row], 0], noise * reports[near[row], 1]) if row < count else (0, largest)
             )
             variance = matrix[row // LANES, row, row % LANES]
-            variance += max(error / largest, variance * _LEAST_NOISE_SHARE + _LEAST_NOISE)
+            variance += max(error * shrink * shrink, variance * _LEAST_NOISE_SHARE + _LEAST_NOISE)
             matrix[row // LANES, row, row % LANES], matrix[last, row, own + 1] = variance, innovation * shrink
         _factorise(matrix)
+        increment = drop = 0.0
         for column in range(count):
-            gain = matrix[last, column, own] / shrink
-            result[point, 0] += gain * matrix[last, column, own + 1]
-            result[point, 1] += gain * gain
+            gain = np.float64(matrix[last, column, own])
+            increment += gain * matrix[last, column, own + 1]
+            drop += gain * gain
+        result[point, 0], result[point, 1] = increment / shrink, drop * largest
     return result
 
 
@@ -170,7 +174,8 @@ def _add_products(
 
 @kernel(forceinline=True)
 def _correlation(exponent: Any) -> Any:
-    return where(exponent > -30, unbounded_exp(maximum(exponent, -30)), 0)
+    """Never quite zero, but small enough to be flushed."""
+    return unbounded_exp(maximum(exponent, -38))
 
 
 @kernel(forceinline=True)
