@@ -53,7 +53,8 @@ def open_cluster(
         expected = settings.workers or settings.cores
         if isinstance(cluster, distributed.LocalCluster):
             # Only now: a client that connects waits for the workers that are starting.
-            cluster.scale(expected := settings.workers or CPU_COUNT)
+            expected = _local_workers(settings)
+            cluster.scale(expected)
         for line in _dashboard_lines(client, settings):
             progress.say(line)
         if settings.performance_report:
@@ -68,6 +69,10 @@ def is_batch(settings: Cluster) -> bool:
     return settings.system is not None and "://" not in settings.profile
 
 
+def _local_workers(settings: Cluster) -> int:
+    return settings.workers or CPU_COUNT
+
+
 def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
     if "://" in settings.profile:
         return settings.profile
@@ -79,7 +84,7 @@ def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
         host="127.0.0.1",
         dashboard_address=settings.dashboard,
         worker_dashboard_address="127.0.0.1:0",
-        memory_limit=distributed.system.MEMORY_LIMIT // (settings.workers or CPU_COUNT),
+        memory_limit=distributed.system.MEMORY_LIMIT // _local_workers(settings),
         silence_logs=logging.CRITICAL,
         env=batch.WORKER_ENVIRONMENT,
         preload=list(preload),

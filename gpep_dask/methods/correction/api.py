@@ -78,7 +78,7 @@ def train_correction(
     for tile in tiling.tiles:
         cells, months = tiling.cells(tile, all_ancestors=False), []
         for month in range(12):
-            rows = [np.flatnonzero(np.abs((one.months - month + 6) % 12 - 6) <= season) for one in calendars]
+            rows = [np.flatnonzero(np.abs(one.months_from(month)) <= season) for one in calendars]
             values = [
                 tiling.gather(source, cells, columns) for source, columns in zip(blocks, rows, strict=True)
             ]

@@ -30,6 +30,10 @@ class Calendar(NamedTuple):
         """Some of the steps."""
         return Calendar(*(column[rows] for column in self))
 
+    def months_from(self, month: int) -> np.ndarray:
+        """How many months each step lies after `month`, the short way round the year: -6 to 5."""
+        return (self.months - month + 6) % 12 - 6
+
 
 class Cells(NamedTuple):
     """The cells that a task reads, in conditioning order."""
@@ -118,7 +122,7 @@ class _Source:
             rows = sample = np.flatnonzero(months == one)
             if wet:
                 # A month of a short record has few storms: those of the months beside it count half.
-                sample = np.append(rows, np.flatnonzero(np.abs((months - one + 6) % 12 - 6) <= 1))
+                sample = np.append(rows, np.flatnonzero(np.abs(self.calendar.months_from(one)) <= 1))
             margin = Margin.of(series[sample], intermittent=wet)
             self.scores[cell, v, rows] = margin.scores(series[rows], intermittent=wet)
             self.edges[cell, v, rows] = margin.edge
@@ -136,7 +140,7 @@ class _Source:
         follows = np.diff(self.calendar.steps, prepend=self.calendar.steps[:1] - 2) == 1
         rows = np.flatnonzero(~np.isnan(self.scores[cells[0], v]) & (follows | (not settings.lag)))
         slot, variable, lag = conditionals.terms_of(v, settings).T
-        season = (self.calendar.months[rows] - month + 6) % 12 - 6
+        season = self.calendar.months_from(month)[rows]
         where = cells[slot], variable, rows[:, None] - lag
         return Censored(self.scores[where], self.edges[where]), season
 

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr
+
+from gpep_dask.numerics.truncated import normal_below
 
 _RIDGE = 0.3  # a duplicated cell would otherwise leave no residual at all
 _ROUNDS = 30
@@ -64,8 +66,7 @@ def _sweep(
     for term, rows, limits in unknown:
         spread = precision[term, term] ** -0.5
         centre = latent[rows, term] - ((latent @ precision[term])[rows] - mean @ precision[term]) * spread**2
-        below = log_ndtr((limits - centre) / spread)
-        latent[rows, term] = centre + spread * ndtri_exp(below - random.exponential(size=rows.size))
+        latent[rows, term] = normal_below(limits, centre, spread, random)
 
 
 def regression_line(normal: np.ndarray) -> np.ndarray:

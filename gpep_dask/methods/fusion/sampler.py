@@ -8,11 +8,11 @@ perturbed right-hand side (Papandreou and Yuille 2010), by conjugate gradients.
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from gpep_dask.methods.fusion.model import Arrays
 from gpep_dask.methods.fusion.settings import Fusion
 from gpep_dask.numerics.compiled import kernel
+from gpep_dask.numerics.truncated import normal_below
 
 # Rates of the IG(2, rate) priors, as variances of a field in units of the anchor's variance.
 _RATES = {"beta": 0.5, "theta": 0.1, "eta": 0.05, "psi": 0.02, "noise": 0.01}
@@ -157,9 +157,7 @@ class Chain:
             spread = np.broadcast_to(np.sqrt(variances[2]), mean.shape)
             latent[product.missing] = self.random.normal(mean[product.missing], spread[product.missing])
             centre, sd = mean[product.censored], spread[product.censored]
-            latent[product.censored] = centre + sd * ndtri_exp(
-                log_ndtr(-centre / sd) - self.random.exponential(size=sd.size)
-            )
+            latent[product.censored] = normal_below(0.0, centre, sd, self.random)
         return discrepancy
 
     def _draw_variances(self, rates: np.ndarray, counts: np.ndarray, squares: np.ndarray) -> np.ndarray:
