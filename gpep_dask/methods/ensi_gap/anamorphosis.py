@@ -17,7 +17,7 @@ _LARGEST_SCORE = 37.0
 _LEAST_PROBABILITY = special.ndtr(-_LARGEST_SCORE)
 _LARGEST_SHAPE = 10.0
 """Members that hardly vary would put an ordinary observation beyond any score."""
-_SPLINE_NODES = 1024
+_EXACT_NODES, _SPLINE_NODES = 1024, 4096
 _NEWTON_STEPS = 8
 
 
@@ -48,13 +48,8 @@ class Anamorphosis(Identity):
         return scores
 
     def inverse(self, scores: np.ndarray) -> np.ndarray:
-        logarithms = even_spline(
-            self._logarithms, self._dry_score, _LARGEST_SCORE, np.ravel(scores).astype(float, copy=False)
-        )
-        amounts = np.exp(logarithms, out=logarithms).reshape(np.shape(scores))
-        amounts -= TRACE
-        amounts[(scores <= self._dry_score) | (amounts < 0)] = 0
-        return amounts
+        places = np.ravel(scores).astype(float, copy=False)
+        return even_spline(self._amounts, self._dry_score, _LARGEST_SCORE, places).reshape(np.shape(scores))
 
     def _scores(self, amounts: np.ndarray) -> np.ndarray:
         scaled = (amounts + TRACE) * self.rate
@@ -70,9 +65,11 @@ class Anamorphosis(Identity):
         return float(self._scores(np.zeros(1))[0])
 
     @cached_property
-    def _logarithms(self) -> np.ndarray:
-        scores = np.linspace(self._dry_score, _LARGEST_SCORE, _SPLINE_NODES)
-        return CubicSpline(scores, np.log(gamma_at_score(self.shape, scores) / self.rate)).c.T.copy()
+    def _amounts(self) -> np.ndarray:
+        """Exact quantiles are slow. Few serve for the smooth logarithm, which then gives the many nodes."""
+        few, many = (np.linspace(self._dry_score, _LARGEST_SCORE, n) for n in (_EXACT_NODES, _SPLINE_NODES))
+        logarithms = CubicSpline(few, np.log(gamma_at_score(self.shape, few) / self.rate))(many)
+        return CubicSpline(many, np.where(many > many[0], np.exp(logarithms) - TRACE, 0)).c.T.copy()
 
 
 def gamma_at_score(shape: np.ndarray | float, score: np.ndarray | float) -> np.ndarray:
@@ -91,7 +88,7 @@ def fit_gamma(amounts: np.ndarray) -> tuple[float, float]:
     skew = max(np.log(mean) - np.log(amounts).mean(), 1e-6)
     shape = (3 - skew + np.sqrt((skew - 3) ** 2 + 24 * skew)) / (12 * skew)
     for _ in range(_NEWTON_STEPS):
-        shape -= (np.log(shape) - special.digamma(shape) - skew) / (1 / shape - special.polygamma(1, shape))
+        shape -= (np.log(shape) - special.digamma(shape) - skew) / (1 / shape - special.zeta(2, shape))
     shape = min(float(shape), _LARGEST_SHAPE)
     return shape, shape / mean
 

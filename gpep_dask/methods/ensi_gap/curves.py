@@ -12,8 +12,8 @@ def even_spline(coefficients: np.ndarray, first: float, last: float, places: np.
     for i, place in enumerate(places):
         if place == place:
             offset = min(max(place, first), last) - first
-            piece = min(np.uint64(offset * (1 / step)), np.uint64(len(coefficients) - 1))
-            x = offset - piece * step
+            whole = min(int(offset * (1 / step)), len(coefficients) - 1)
+            x, piece = offset - whole * step, np.uint64(whole)
             a, b, c = coefficients[piece, 0], coefficients[piece, 1], coefficients[piece, 2]
             result[i] = ((a * x + b) * x + c) * x + coefficients[piece, 3]
     return result

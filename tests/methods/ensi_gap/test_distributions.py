@@ -29,6 +29,16 @@ def test_the_transform_is_undone_far_into_both_tails(gamma):
     np.testing.assert_allclose(transform.inverse(transform.forward(amounts)), amounts, rtol=1e-5)
 
 
+@pytest.mark.parametrize("gamma", [(0.02, 0.1), (0.08343, 0.19438), (3.0, 1.3), (10.0, 2.0)])
+def test_the_inverse_is_the_gamma_quantile_and_never_negative(gamma):
+    scores = np.linspace(-15, 8, 20_001)
+    exact = stats.gamma(gamma[0], scale=1 / gamma[1])
+    quantiles = np.where(scores < 0, exact.ppf(stats.norm.cdf(scores)), exact.isf(stats.norm.sf(scores)))
+    found = Anamorphosis(*gamma).inverse(scores)
+    np.testing.assert_allclose(found + 1e-4, np.maximum(quantiles, 1e-4), rtol=1e-5)
+    assert (found >= 0).all() and (found[quantiles < 1e-4] == 0).all()
+
+
 @pytest.mark.parametrize(("mu", "sigma"), [(0, 1), (1.5, 0.3), (2, 0.01), (-2, 0.8), (4, 1.5)])
 def test_the_back_transform_equals_a_general_optimiser(mu, sigma):
     found = Gamma.fit(np.array([mu], float), np.array([sigma], float), Anamorphosis(0.4, 0.3))
