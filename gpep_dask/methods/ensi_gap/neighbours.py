@@ -7,6 +7,22 @@ from scipy.spatial.distance import cdist
 from gpep_dask.numerics.compiled import kernel
 
 _PATCH = 64
+_LEAF = 4
+
+
+def compact_groups(points: np.ndarray, most: int) -> list[np.ndarray]:
+    """The indices of all points in groups of at most `most`, ordered so that consecutive points are close."""
+    if not len(points):
+        return []
+    tree = cKDTree(points, leafsize=_LEAF)
+    groups, nodes = [], [tree.tree]
+    while nodes:
+        node = nodes.pop()
+        if node.children > most and node.lesser is not None:
+            nodes += node.greater, node.lesser
+        else:  # a leaf of equal points can be of any size
+            groups += np.split(tree.indices[node.start_idx : node.end_idx], range(most, node.children, most))
+    return groups
 
 
 def nearest_sets(tree: cKDTree, points: np.ndarray, count: int, rank: int) -> tuple[np.ndarray, ...]:
@@ -16,39 +32,75 @@ def nearest_sets(tree: cKDTree, points: np.ndarray, count: int, rank: int) -> tu
     """
     count, rank = min(count, tree.n), min(rank, tree.n)
     index, squared = np.empty((len(points), count), np.int64), np.empty((len(points), count))
-    at_rank = np.empty(len(points))
-    for patch in np.array_split(cKDTree(points).indices, -(-len(points) // _PATCH)):
-        centre = points[patch].mean(axis=0)
-        radius = tree.query(centre, [max(count, rank)])[0][0] + 2 * cdist([centre], points[patch]).max()
-        candidates = np.array(tree.query_ball_point(centre, radius * (1 + 1e-9) + 1e-12, return_sorted=True))
-        distances = cdist(points[patch], tree.data[candidates], "sqeuclidean")
-        ordered = np.sort(distances, axis=1)
-        at_rank[patch] = ordered[:, rank - 1]
-        _keep_nearest(distances, ordered, candidates, patch, index, squared)
+    at_rank, patches = np.empty(len(points)), compact_groups(points, _PATCH)
+    centres = np.array([points[patch].mean(axis=0) for patch in patches])
+    extents = [cdist([centre], points[patch]).max() for centre, patch in zip(centres, patches, strict=True)]
+    radii = tree.query(centres, [max(count, rank)])[0][:, 0] + 2 * np.array(extents)
+    for patch, centre, radius in zip(patches, centres, radii * (1 + 1e-9) + 1e-12, strict=True):
+        candidates = np.array(tree.query_ball_point(centre, radius, return_sorted=True))
+        _keep_nearest(
+            points, patch, tree.data[candidates].T.copy(), candidates, rank, index, squared, at_rank
+        )
     return index, squared, at_rank
 
 
 @kernel
 def _keep_nearest(
-    distances: np.ndarray,
-    ordered: np.ndarray,
-    candidates: np.ndarray,
+    points: np.ndarray,
     patch: np.ndarray,
+    places: np.ndarray,
+    candidates: np.ndarray,
+    rank: int,
     index: np.ndarray,
     squared: np.ndarray,
+    at_rank: np.ndarray,
 ) -> None:
     count = index.shape[1]
-    kept = np.empty(count + 1, np.int64)
-    for row, point in enumerate(patch):
-        limit, taken = ordered[row, count - 1], 0
-        ties = count - np.searchsorted(ordered[row], limit)
+    distances, kept = np.empty(candidates.size), np.empty(count + 1, np.uint64)
+    bits = distances.view(np.int64)  # they are ordered like the distances, and can be halved exactly
+    for point in patch:
+        x, y, z = points[point, 0], points[point, 1], points[point, 2]
+        for k in range(candidates.size):
+            distances[k] = (places[0, k] - x) ** 2 + (places[1, k] - y) ** 2 + (places[2, k] - z) ** 2
+        at_rank[point] = np.int64(_smallest(bits, rank)).view(np.float64)
+        limit, taken = _smallest(bits, count), 0
+        ties = count - _count_up_to(bits, limit - 1)
         for k in range(candidates.size):  # without branches, which would be mispredicted
-            tied = distances[row, k] == limit
-            kept[taken] = k
-            taken += (distances[row, k] < limit) | (tied & (ties > 0))
+            tied = bits[k] == limit
+            kept[np.uint64(taken)] = k
+            taken += (bits[k] < limit) | (tied & (ties > 0))
             ties -= tied
         for k in range(count):
-            index[point, k], squared[point, k] = candidates[kept[k]], distances[row, kept[k]]
+            index[point, k], squared[point, k] = candidates[kept[k]], distances[kept[k]]
+
+
+@kernel
+def _smallest(values: np.ndarray, rank: int) -> int:
+    """The `rank`-th smallest of values that are not negative. Counting uses vectors, so it beats sorting."""
+    low, high = 0, _largest_up_to(values, np.iinfo(np.int64).max)
+    while low < high:
+        middle = low + (high - low) // 2
+        count = _count_up_to(values, middle)
+        if count == rank:
+            return _largest_up_to(values, middle)
+        low, high = (middle + 1, high) if count < rank else (low, middle)
+    return low
+
+
+@kernel
+def _count_up_to(values: np.ndarray, limit: int) -> int:
+    count = 0
+    for k in range(values.size):
+        count += values[k] <= limit
+    return count
+
+
+@kernel
+def _largest_up_to(values: np.ndarray, limit: int) -> int:
+    largest = 0
+    for k in range(values.size):
+        largest = max(largest, values[k] if values[k] <= limit else 0)
+    return largest
 
 
 @kernel

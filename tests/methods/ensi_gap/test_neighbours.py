@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from gpep_dask.methods.ensi_gap.neighbours import nearest_sets
+from gpep_dask.methods.ensi_gap.neighbours import compact_groups, nearest_sets
 
 
 @given(st.integers(1, 300), st.integers(1, 200), st.integers(1, 40), st.integers(1, 12))
@@ -15,3 +15,11 @@ def test_equals_a_full_sort_on_a_lattice_full_of_ties(site_count, point_count, c
     np.testing.assert_array_equal(index, np.sort(np.argsort(distances, kind="stable")[:, :count]))
     np.testing.assert_array_equal(squared, np.take_along_axis(distances, index, axis=1))
     np.testing.assert_array_equal(at_rank, np.sort(distances)[:, :rank][:, -1])
+
+
+@given(st.integers(0, 300), st.integers(1, 70), st.integers(1, 5))
+def test_groups_hold_every_point_once_even_if_many_coincide(point_count, most, side):
+    points = np.random.default_rng(point_count).integers(0, side, (point_count, 3)).astype(float)
+    groups = compact_groups(points, most)
+    assert all(0 < len(group) <= most for group in groups)
+    assert sorted(index for group in groups for index in group) == list(range(point_count))
