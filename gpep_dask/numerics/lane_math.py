@@ -7,6 +7,7 @@ from gpep_dask.numerics.lanes import (
     absolute,
     binary_exponent,
     fma,
+    low_bits_as_exponent,
     maximum,
     minimum,
     power_of_two,
@@ -21,6 +22,7 @@ _LN2_HIGH, _LN2_LOW = 0.693359375, -2.12194440e-4  # the first times a small int
 _ROUNDER = 1.5 * 2**23  # adding and removing it rounds a float32 to a whole number
 
 _EXP = (1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0)
+_EXP2 = (0.00132647291, 0.00967151264, 0.0555073374, 0.240222421, 0.693146978, 1.0)  # minimax, error 9e-8
 _ATANH = (2 / 9, 2 / 7, 2 / 5, 2 / 3, 2.0)
 # Giles (2010), "Approximating the erfinv function"
 _ERFINV_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
@@ -43,15 +45,17 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 @kernel(forceinline=True)
 def exp(x: Lanes) -> Lanes:
     """The exponential, held between 1e-35 and 1e35. `x` must not be NaN."""
-    return unbounded_exp(minimum(maximum(x, -80.0), 80.0))
-
-
-@kernel(forceinline=True)
-def unbounded_exp(x: Lanes) -> Lanes:
-    """The exponential of values between -80 and 80."""
+    x = minimum(maximum(x, -80.0), 80.0)
     twos = fma(x, 1.4426950408889634, _ROUNDER) - _ROUNDER
     rest = fma(twos, -_LN2_LOW, fma(twos, -_LN2_HIGH, x))
     return _polynomial(_EXP, rest) * power_of_two(twos)
+
+
+@kernel(forceinline=True)
+def exp2(x: Lanes) -> Lanes:
+    """``2 ** x`` for values between -125 and 125, in fewer steps than `exp`."""
+    rounded = x + (_ROUNDER + 127)
+    return _polynomial(_EXP2, x - (rounded - (_ROUNDER + 127))) * low_bits_as_exponent(rounded)
 
 
 @kernel(forceinline=True)

@@ -100,16 +100,26 @@ for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
     _define(getattr(operator, _name), _compare(_symbol), result=_flags)
 _define(operator.and_, ir.IRBuilder.and_, _flags, _flags)
 _define(operator.or_, ir.IRBuilder.or_, _flags, _flags)
+type_callable(operator.neg)(lambda context: lambda value: _floats if value == _floats else None)
+lower_builtin(operator.neg, _floats)(_generator(ir.IRBuilder.fneg))
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index_types: Any, indices: Any) -> Any:
     positions = [
         context.cast(builder, index, kind, types.intp)
-        for index, kind in zip(cgutils.unpack_tuple(builder, indices), index_types, strict=True)
+        for index, kind in zip(indices, index_types, strict=True)
     ]
     positions += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(positions))
     fields = context.make_array(array_type)(context, builder, array)
-    pointer = cgutils.get_item_pointer(context, builder, array_type, fields, positions)
+    return cgutils.get_item_pointer(context, builder, array_type, fields, positions)
+
+
+def _vector_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of the last two arguments: an array and a tuple of indices."""
+    (array_type, index_types), (array, indices) = signature.args[-2:], arguments[-2:]
+    pointer = _address(
+        context, builder, array_type, array, index_types, cgutils.unpack_tuple(builder, indices)
+    )
     return builder.bitcast(pointer, _FLOATS.as_pointer())
 
 
@@ -122,8 +132,7 @@ def load(_: Any, array: Any, *index: Any) -> Any:
     """The vector that starts at `index` of a contiguous float32 array; omitted indices are 0."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, arguments[0], signature.args[1], arguments[1])
-        return builder.load(address, align=4)
+        return builder.load(_vector_address(context, builder, signature, arguments), align=4)
 
     return (_floats(array, types.StarArgTuple.from_types(index)), generate) if _holds_lanes(array) else None
 
@@ -133,12 +142,73 @@ def store(_: Any, value: Any, array: Any, *index: Any) -> Any:
     """Write a vector where `load` would read it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, arguments[1], signature.args[2], arguments[2])
+        address = _vector_address(context, builder, signature, arguments)
         builder.store(_broadcast(context, builder, arguments[0], value), address, align=4)
         return context.get_dummy_value()
 
     signature = types.none(value, array, types.StarArgTuple.from_types(index))
     return (signature, generate) if _holds_lanes(array) else None
+
+
+@intrinsic
+def load_columns(_: Any, table: Any, starts: Any, first: Any, column: Any) -> Any:
+    """The four vectors ``table.flat[starts[first : first + LANES] + column + k]``, k from 0 to 3."""
+    quartet = ir.VectorType(ir.FloatType(), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def shuffle(left: Any, right: Any, picks: list[int]) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+        def joined(parts: list[Any]) -> Any:
+            if len(parts) == 1:
+                return parts[0]
+            half = len(parts) // 2
+            return shuffle(joined(parts[:half]), joined(parts[half:]), [*range(4 * len(parts))])
+
+        def interleaved(left: Any, right: Any, picks: tuple[int, ...]) -> Any:
+            return shuffle(left, right, [base + pick for base in range(0, LANES, 4) for pick in picks])
+
+        pieces, zero = [], arguments[3].type(0)
+        origin = _address(context, builder, table, arguments[0], [column] * 2, [zero, arguments[3]])
+        for lane in range(LANES):
+            place = builder.add(arguments[2], arguments[2].type(lane))
+            start = builder.load(_address(context, builder, starts, arguments[1], [first], [place]))
+            address = builder.gep(origin, [start])
+            pieces.append(builder.load(builder.bitcast(address, quartet.as_pointer()), align=4))
+        # Each group of four lanes holds a 4 x 4 square, which two rounds of shuffles transpose.
+        a, b, c, d = (joined(pieces[row::4]) for row in range(4))
+        columns = [
+            interleaved(
+                interleaved(a, b, pairs), interleaved(c, d, pairs), (k, k + 1, LANES + k, LANES + k + 1)
+            )
+            for pairs in ((0, LANES, 1, LANES + 1), (2, LANES + 2, 3, LANES + 3))
+            for k in (0, 2)
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    signature = types.UniTuple(_floats, 4)(table, starts, first, column)
+    return (signature, generate) if _holds_lanes(table) else None
+
+
+@intrinsic
+def registers(_: Any) -> Any:
+    """Room for `LANES` vectors until the calling kernel returns, for `load` and `store`.
+
+    Where loops over it have a constant length, the compiler keeps it in the processor's registers.
+    """
+    kind = types.Array(types.float32, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, LANES))
+        array = context.make_array(kind)(context, builder)
+        data = builder.bitcast(room, array.data.type)
+        size, lanes, row = (context.get_constant(types.intp, value) for value in (4, LANES, 4 * LANES))
+        context.populate_array(
+            array, data=data, shape=[lanes, lanes], strides=[row, size], itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(), generate
 
 
 @intrinsic
@@ -205,6 +275,16 @@ def power_of_two(_: Any, whole: Any) -> Any:
         return builder.bitcast(builder.shl(biased, _integers(23)), _FLOATS)
 
     return _floats(whole), _generator(emit)
+
+
+@intrinsic
+def low_bits_as_exponent(_: Any, value: Any) -> Any:
+    """``2 ** (n - 127)``, where n, from 1 to 254, is in the last nine bits of `value`."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        return builder.bitcast(builder.shl(builder.bitcast(lanes, _INTEGERS), _integers(23)), _FLOATS)
+
+    return _floats(value), _generator(emit)
 
 
 @intrinsic

@@ -7,13 +7,14 @@ from scipy import special
 
 from gpep_dask.numerics import lane_math
 from gpep_dask.numerics.lane_solvers import factorise, solve_backward, solve_forward
-from gpep_dask.numerics.lanes import LANES, load, store
+from gpep_dask.numerics.lanes import LANES, load, load_columns, store
 
 
 @pytest.mark.parametrize(
     ("function", "exact", "values", "tolerance"),
     [
         (lane_math.exp, np.exp, np.linspace(-70, 70, 4096), {"rtol": 1e-6}),
+        (lane_math.exp2, np.exp2, np.linspace(-125, 125, 4096), {"rtol": 3e-7}),
         (lane_math.log, np.log, np.geomspace(1e-30, 1e30, 4096), {"rtol": 1e-6, "atol": 1e-7}),
         (lane_math.normal_quantile, special.ndtri, special.ndtr(np.linspace(-5, 4, 4096)), {"atol": 1e-5}),
         (lane_math.normal_survival, lambda x: special.ndtr(-x), np.linspace(-6, 6, 4096), {"rtol": 1e-5}),
@@ -29,6 +30,19 @@ def test_elementary_functions_have_float32_accuracy(function, exact, values, tol
 
     values = values.astype(np.float32)
     np.testing.assert_allclose(apply(values), exact(values.astype(float)), **tolerance)
+
+
+def test_columns_are_loaded_from_any_rows():
+    @numba.njit
+    def gather(table, starts):
+        result = np.empty((4, LANES), np.float32)
+        for k, column in enumerate(load_columns(table, starts, 3, 5)):
+            store(column, result, k)
+        return result
+
+    random = np.random.default_rng(0)
+    table, rows = random.random((40, 11), np.float32), random.integers(0, 40, 3 + LANES)
+    np.testing.assert_array_equal(gather(table, rows * 11), table[rows[3:], 5:9].T)
 
 
 @settings(max_examples=25)

@@ -1,15 +1,15 @@
 """The analysis of one tile (Lussana et al. 2021, section 2.2)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
 from gpep_dask.methods.ensi_gap.kernels import solve_points
-from gpep_dask.methods.ensi_gap.neighbours import nearest_sets, weighted_means
+from gpep_dask.methods.ensi_gap.neighbours import compact_groups, nearest_sets, weighted_means
 from gpep_dask.methods.ensi_gap.network import Network, earth_centred, mean_and_anomalies
+from gpep_dask.methods.ensi_gap.pairs import features
 from gpep_dask.methods.ensi_gap.products import exceedance_name, field_names, quantile_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
 
@@ -41,13 +41,8 @@ class Neighbourhoods:
         squared *= -1 / width
         self._weights = np.exp(squared, out=squared)
         if settings.idi:
-            ones = np.ones(len(points))
-            uniform = replace(
-                network, anomalies=network.anomalies[:, :0], innovations=np.ones(network.tree.n)
-            )
-            self.idi = self.solve(
-                self.in_reach, np.zeros((len(points), 0)), ones, settings.eps2 * ones, uniform
-            )[0]
+            ones, no_members = np.ones(len(points)), np.zeros((len(points), 0))
+            self.idi = self.solve(self.in_reach, no_members, ones, settings.eps2 * ones, network.uniform)[0]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Each point's localised mean of a quantity at the observations."""
@@ -67,13 +62,11 @@ class Neighbourhoods:
         result = np.zeros((len(needed), 2))
         if needed.any():
             result[needed] = solve_points(
-                self._points[needed],
-                np.ascontiguousarray(anomalies[needed]),
-                np.column_stack([unexplained, noise, self.scale])[needed],
-                np.ascontiguousarray(self._index[needed]),
-                network.tree.data,
-                np.ascontiguousarray(network.anomalies),
-                np.column_stack([network.innovations, network.error_factors, network.variances]),
+                features(self._points[needed], anomalies[needed]),
+                np.column_stack([unexplained, noise, self.scale, np.linalg.norm(anomalies, axis=1)])[needed],
+                self._index[needed],
+                network.features,
+                network.reports,
                 self._settings.length,
                 self._exponential,
             )
@@ -118,11 +111,12 @@ def analyse_tile(
     result = np.full((len(names), len(networks), lat.size), np.nan, np.float32)
     known = np.isfinite(members).any(axis=0) & np.isfinite(lat + lon).ravel()
     cells = np.flatnonzero(known.any(axis=0))
-    for start in range(0, cells.size, _POINTS_AT_ONCE):
-        batch, around = cells[start : start + _POINTS_AT_ONCE], None
+    points = earth_centred(lat.flat[cells], lon.flat[cells])
+    for group in compact_groups(points, _POINTS_AT_ONCE):
+        batch, around = cells[group], None
         for step, network in enumerate(networks):
             if around is None or not network.is_laid_out_like(around.network):
-                around = Neighbourhoods(earth_centred(lat.flat[batch], lon.flat[batch]), network, settings)
+                around = Neighbourhoods(points[group], network, settings)
             values = members[:, step, batch]
             fields = analyse_points(network.transform.forward(values), around, network, settings)
             fields |= _products(fields["mu"], fields["sigma"], network, variable)

@@ -1,183 +1,156 @@
 """The local analyses.
 
-A point's matrix is kept as ``(block of rows, column, row in the block)``: it fits in the processor's cache,
-and one vector instruction works on a block. Below the observations come two more rows, the point's own
-covariances G and the innovations d, so that the Cholesky factorisation also solves for both.
+Below a point's observations, its matrix has two more rows: the point's own covariances G and the innovations
+d, so that the Cholesky factorisation also solves for both. Padding to whole blocks goes on top, where rows
+are short.
 """
-
-from typing import Any
 
 import numpy as np
 
+from gpep_dask.methods.ensi_gap.cholesky import LEAST_PIVOT, factorise
+from gpep_dask.methods.ensi_gap.pairs import LOG2_E, ROWS_AT_ONCE, decayed, next_patch, tabulate
 from gpep_dask.numerics.compiled import kernel
-from gpep_dask.numerics.lane_math import unbounded_exp
-from gpep_dask.numerics.lanes import LANES, absolute, fma, load, maximum, splat, sqrt, store, where
+from gpep_dask.numerics.lanes import LANES, fma, load, load_columns, splat, store
 
-_PANEL = 4
-"""Columns that are factorised together. Independent dummy observations fill the last panel."""
+_OWN, _INNOVATIONS = LANES - 2, LANES - 1
+"""Their rows in the last block."""
+_PATCH_POINTS = 64
+_PATCH_SITES = 1.4
+"""Times those of one point. A larger patch shares more, but each point has more to pass over."""
 _LEAST_NOISE_SHARE = 2e-5
 """Of an observation's background variance. It keeps the matrix positive definite in single precision."""
-_LEAST_NOISE = 1e-12
-_NEGLIGIBLE = 1e-15
-"""Smaller covariances would breed denormal numbers, which are slow."""
-_FAR_KM = 1e9
+_LEAST_SPREAD = 1e-10
+"""Smaller ones would breed denormal numbers, which are slow."""
 
 
 @kernel
 def solve_points(
     points: np.ndarray,
-    anomalies: np.ndarray,
     parameters: np.ndarray,
     neighbours: np.ndarray,
     sites: np.ndarray,
-    site_anomalies: np.ndarray,
     reports: np.ndarray,
     length: float,
     exponential: bool,
 ) -> np.ndarray:
     """The increment ``G S⁻¹ d`` and the drop in variance ``G S⁻¹ Gᵀ`` of each point (equations 19 and 20).
 
-    `points` and `sites` are Earth-centred, in km. Anomalies are ``(place, member)``, scaled so that their
-    products are covariances. `parameters` holds each point's unexplained variance, observation error
-    variance and D; `reports` each site's innovation, error factor and ensemble variance.
+    `points` and `sites` are `pairs.features`. `parameters` holds each point's unexplained variance,
+    observation error variance, D and ensemble spread; `reports` each site's innovation, error factor and
+    ensemble spread. Neighbours are in rising order. It is fastest if consecutive points are close.
     """
-    count, members = neighbours.shape[1], anomalies.shape[1]
-    size = -(-count // _PANEL) * _PANEL
-    blocks, (last, own) = size // LANES + 1, divmod(size, LANES)
-    matrix, spreads, offsets = _vectors(blocks, size), _vectors(blocks, members), _vectors(blocks, 3)
-    exponents = _vectors(2, size)
-    for row in range(count, size):
-        offsets[row // LANES, 0, row % LANES] = _FAR_KM * row
-    result = np.zeros((len(points), 2))
-    for point in range(len(neighbours)):
-        near = neighbours[point]
-        unexplained, noise, scale = parameters[point]
-        # In units of the largest variance, single precision serves any quantity.
-        largest = unexplained + noise
-        for site in near:
-            largest = max(largest, reports[site, 2])
-        shrink = 1 / np.sqrt(largest)
-        for member in range(members):
-            spreads[last, member, own] = anomalies[point, member] * shrink
-        for row in range(count):
-            site, block, lane = np.uint64(near[row]), np.uint64(row // LANES), np.uint64(row % LANES)
-            for axis in range(3):
-                offsets[block, axis, lane] = sites[site, axis] - points[point, axis]
-            for member in range(members):
-                spreads[block, member, lane] = site_anomalies[site, member] * shrink
-        _fill_covariances(
-            matrix, exponents, offsets, spreads, unexplained / largest, scale, length, exponential
-        )
-        for row in range(size):
-            innovation, error = (
-                (reports[near[row], 0], noise * reports[near[row], 1]) if row < count else (0, largest)
+    count = neighbours.shape[1]
+    blocks, width = (count + 1) // LANES + 1, (int(_PATCH_SITES * count) // LANES + 1) * LANES
+    height = width + _PATCH_POINTS + ROWS_AT_ONCE
+    matrix = _aligned_zeros((blocks + 1) * blocks * LANES**2).reshape(blocks + 1, blocks * LANES, LANES)
+    tables = _aligned_zeros(2 * height * width).reshape(2, height, width)
+    places, row_of = np.zeros((sites.shape[1], height), np.float32), np.empty(len(sites), np.int64)
+    rows, result, first = np.zeros(blocks * LANES, np.int64), np.empty((len(points), 2)), 0
+    while first < len(points):
+        end, shared = next_patch(neighbours, first, _PATCH_POINTS, width)
+        for row in range(shared.size + end - first):
+            place = sites[shared[row]] if row < shared.size else points[first + row - shared.size]
+            for feature in range(place.size):
+                places[feature, row] = place[feature]
+        for row, site in enumerate(shared):
+            row_of[site] = row
+        tabulate(places, shared.size + end - first, shared.size, length, exponential, tables[0], tables[1])
+        for point in range(first, end):
+            for k in range(count):
+                rows[rows.size - 2 - count + k] = row_of[np.uint64(neighbours[point, k])]
+            rows[-2] = rows[-1] = shared.size + point - first
+            result[point, 0], result[point, 1] = _solve_point(
+                matrix, tables, rows, neighbours[point], reports, parameters[point], exponential
             )
-            variance = matrix[row // LANES, row, row % LANES]
-            variance += max(error * shrink * shrink, variance * _LEAST_NOISE_SHARE + _LEAST_NOISE)
-            matrix[row // LANES, row, row % LANES], matrix[last, row, own + 1] = variance, innovation * shrink
-        _factorise(matrix)
-        increment = drop = 0.0
-        for column in range(count):
-            gain = np.float64(matrix[last, column, own])
-            increment += gain * matrix[last, column, own + 1]
-            drop += gain * gain
-        result[point, 0], result[point, 1] = increment / shrink, drop * largest
+        first = end
     return result
 
 
 @kernel
-def _vectors(rows: int, columns: int) -> np.ndarray:
-    """Zeros whose vectors each lie in one cache line."""
-    space = np.zeros((rows * columns + 1) * LANES, np.float32)
-    first = -np.int64(space.ctypes.data // 4) % LANES
-    return space[first : first + rows * columns * LANES].reshape(rows, columns, LANES)
+def _solve_point(
+    matrix: np.ndarray,
+    tables: np.ndarray,
+    rows: np.ndarray,
+    near: np.ndarray,
+    reports: np.ndarray,
+    parameters: np.ndarray,
+    exponential: bool,
+) -> tuple[float, float]:
+    """`rows` are those of the tables that make up the matrix, whose last block is spare room."""
+    unexplained, noise, scale, spread = parameters[0], parameters[1], parameters[2], parameters[3]
+    start, last = rows.size - 2 - near.size, len(matrix) - 2
+    # In units of the largest variance, single precision serves any quantity.
+    unit = np.sqrt(unexplained + noise)
+    for site in near:
+        unit = max(unit, reports[np.uint64(site), 2])
+    shrink, spreads = 1 / unit, np.zeros(rows.size, np.float32)
+    for k in range(near.size + 1):
+        value = shrink * (reports[np.uint64(near[k]), 2] if k < near.size else spread)
+        spreads[np.uint64(start + k)] = value if value > _LEAST_SPREAD else 0
+    decay = -LOG2_E / scale if exponential else -0.5 * LOG2_E / scale**2
+    _fill_covariances(matrix, tables, rows, start, spreads, unexplained * shrink**2, decay)
+    for k in range(near.size):
+        site, row = np.uint64(near[k]), np.uint64(start + k)
+        block, lane = row // np.uint64(LANES), row % np.uint64(LANES)
+        least = matrix[block, row, lane] * _LEAST_NOISE_SHARE + LEAST_PIVOT
+        matrix[block, row, lane] += max(noise * reports[site, 1] * shrink**2, least)
+        matrix[last, row, _INNOVATIONS] = reports[site, 0] * shrink
+    factorise(matrix[:-1], start)
+    increment = drop = 0.0
+    for column in range(start, start + near.size):
+        gain = np.float64(matrix[last, np.uint64(column), _OWN])
+        increment += gain * matrix[last, np.uint64(column), _INNOVATIONS]
+        drop += gain * gain
+    return increment * unit, drop * unit**2
 
 
 @kernel
 def _fill_covariances(
     matrix: np.ndarray,
-    exponents: np.ndarray,
-    offsets: np.ndarray,
+    tables: np.ndarray,
+    rows: np.ndarray,
+    start: int,
     spreads: np.ndarray,
     unexplained: float,
-    scale: float,
-    length: float,
-    exponential: bool,
+    decay: float,
 ) -> None:
-    """The scale matrix plus the localised ensemble covariance (equation 6), from the diagonal down."""
-    decay, localisation = splat(-1 / scale if exponential else -0.5 / scale**2), splat(-0.5 / length**2)
-    for block in range(len(matrix)):
-        columns, members = min(matrix.shape[1], (block + 1) * LANES), spreads.shape[1]
-        for first in range(0, columns, _PANEL):
-            home, lane = divmod(first, LANES)
-            a = b = c = d = splat(0)
-            for member in range(members):
-                a, b, c, d = _add_products(
-                    load(spreads, block, member), spreads, home, member, lane, a, b, c, d
-                )
-            for step, value in enumerate((a, b, c, d)):
-                store(value, matrix, block, first + step)
-        # Short loops let the processor overlap the long exponentials of several columns.
-        x, y, z = load(offsets, block, 0), load(offsets, block, 1), load(offsets, block, 2)
-        for column in range(columns):
-            row, place = np.uint64(column) // np.uint64(LANES), np.uint64(column) % np.uint64(LANES)
-            dx, dy, dz = x - offsets[row, 0, place], y - offsets[row, 1, place], z - offsets[row, 2, place]
-            squared = fma(dz, dz, fma(dy, dy, dx * dx))
-            store(localisation * squared, exponents, 0, column)
-            store(decay * (sqrt(squared) if exponential else squared), exponents, 1, column)
-        for column in range(columns if members else 0):
-            value = load(matrix, block, column) * _correlation(load(exponents, 0, column))
-            store(value if unexplained > 0 else _flushed(value), matrix, block, column)
-        for column in range(columns if unexplained > 0 else 0):
-            value = fma(unexplained, _correlation(load(exponents, 1, column)), load(matrix, block, column))
-            store(_flushed(value), matrix, block, column)
+    """The localised ensemble covariance plus the scale matrix (equation 6), from the diagonal down."""
+    spare, unused = len(matrix) - 1, rows.size - 1  # the last column has no effect on the others
+    column_of = np.full(tables.shape[2], unused, np.uint64)
+    for column in range(start, rows.size - 2):
+        column_of[np.uint64(rows[column])] = column
+    starts = rows * tables.shape[2]
+    has_ensemble, rate, amount = spreads.any(), splat(decay), splat(unexplained)
+    for block in range(spare):
+        end = min((block + 1) * LANES, rows.size - 2)
+        if has_ensemble:
+            _gather(tables[1], starts, block * LANES, rows[end - 1] + 1, column_of, matrix[spare])
+        own = load(spreads, block * LANES)
+        for column in range(start, end):
+            store(load(matrix, spare, column) * (own * spreads[np.uint64(column)]), matrix, block, column)
+        if unexplained > 0:
+            _gather(tables[0], starts, block * LANES, rows[end - 1] + 1, column_of, matrix[spare])
+            for column in range(start, end):
+                correlation = decayed(rate * load(matrix, spare, column))
+                store(fma(amount, correlation, load(matrix, block, column)), matrix, block, column)
 
 
 @kernel
-def _factorise(matrix: np.ndarray) -> None:
-    """Replace the lower triangle by its Cholesky factor."""
-    for first in range(0, matrix.shape[1], _PANEL):
-        home, lane = divmod(first, LANES)
-        for block in range(home, len(matrix)):
-            a = b = c = d = splat(0)
-            for earlier in range(first):
-                a, b, c, d = _add_products(
-                    load(matrix, block, earlier), matrix, home, earlier, lane, a, b, c, d
-                )
-            for step, known in enumerate((a, b, c, d)):
-                store(load(matrix, block, first + step) - known, matrix, block, first + step)
-        for step in range(_PANEL):
-            column = first + step
-            inverse = splat(1 / np.sqrt(max(matrix[home, column, lane + step], _LEAST_NOISE)))
-            for block in range(home, len(matrix)):
-                value = _flushed(load(matrix, block, column) * inverse)
-                store(value, matrix, block, column)
-                for later in range(step + 1, _PANEL):
-                    rest = fma(value, -matrix[home, column, lane + later], load(matrix, block, first + later))
-                    store(rest, matrix, block, first + later)
+def _gather(
+    table: np.ndarray, starts: np.ndarray, first: int, columns: int, column_of: np.ndarray, block: np.ndarray
+) -> None:
+    """Copy a block's rows of the table, moving each column to `column_of`."""
+    for column in range(0, columns, 4):
+        a, b, c, d = load_columns(table, starts, first, column)
+        store(a, block, column_of[np.uint64(column)])
+        store(b, block, column_of[np.uint64(column + 1)])
+        store(c, block, column_of[np.uint64(column + 2)])
+        store(d, block, column_of[np.uint64(column + 3)])
 
 
-@kernel(forceinline=True)
-def _add_products(
-    vector: Any, table: np.ndarray, block: int, column: int, lane: int, a: Any, b: Any, c: Any, d: Any
-) -> tuple[Any, Any, Any, Any]:
-    """Add `vector` times each of four consecutive entries of `table` to a sum of its own."""
-    # Unsigned indices spare the check for negative ones.
-    i, j, k = np.uint64(block), np.uint64(column), np.uint64(lane)
-    return (
-        fma(vector, table[i, j, k], a),
-        fma(vector, table[i, j, k + np.uint64(1)], b),
-        fma(vector, table[i, j, k + np.uint64(2)], c),
-        fma(vector, table[i, j, k + np.uint64(3)], d),
-    )
-
-
-@kernel(forceinline=True)
-def _correlation(exponent: Any) -> Any:
-    """Never quite zero, but small enough to be flushed."""
-    return unbounded_exp(maximum(exponent, -38))
-
-
-@kernel(forceinline=True)
-def _flushed(value: Any) -> Any:
-    return where(absolute(value) > _NEGLIGIBLE, value, 0)
+@kernel
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Zeros whose vectors each lie in one cache line."""
+    space = np.zeros(size + LANES, np.float32)
+    first = -np.int64(space.ctypes.data // 4) % LANES
+    return space[first : first + size]

@@ -1,6 +1,6 @@
 """What one step's analyses share: the transform, and the observations with their background."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from gpep_dask.methods.ensi_gap.anamorphosis import Identity, fit_anamorphosis
+from gpep_dask.methods.ensi_gap.pairs import features
 from gpep_dask.methods.ensi_gap.settings import EnsiGap
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
@@ -32,6 +33,21 @@ class Network:
     def variances(self) -> np.ndarray:
         """The ensemble's, at each observation."""
         return (self.anomalies**2).sum(axis=1)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """The sites as `solve_points` takes them."""
+        return features(self.tree.data, self.anomalies)
+
+    @cached_property
+    def reports(self) -> np.ndarray:
+        """The observations as `solve_points` takes them."""
+        return np.column_stack([self.innovations, self.error_factors, np.sqrt(self.variances)])
+
+    @cached_property
+    def uniform(self) -> "Network":
+        """Observations of 1 on a background of 0 without members, whose analysis is the data influence."""
+        return replace(self, anomalies=self.anomalies[:, :0], innovations=np.ones(self.tree.n))
 
     def is_laid_out_like(self, other: "Network") -> bool:
         """Whether neighbours and data influence carry over."""
