@@ -1,10 +1,11 @@
 """EnSI-GAP's time per point on one core, beside gridpp's `optimal_interpolation_ensi`.
 
-    python workflows/benchmarks/ensi_gap.py [--sides 50 100 200] [--gridpp-python VENV/bin/python]
+    python workflows/benchmarks/ensi_gap.py [--sides 50 100 200] [--narrow] [--gridpp-python VENV/bin/python]
 
 All cells are wet, and each uses 200 of 2,000 observations. Our time covers the whole of `ensi_gap`: the
 transform, the analysis and the back-transform, without and with the data influence, which gridpp lacks.
-gridpp (from PyPI) runs in a process of its own, by default with this interpreter.
+gridpp (from PyPI) runs in a process of its own, by default with this interpreter. The programs take
+turns, and each keeps its best time, because a shared machine changes speed from minute to minute.
 """
 
 import argparse
@@ -20,11 +21,12 @@ import numpy as np
 OBSERVATIONS, NEAREST, LENGTH_KM = 2000, 200, 20
 
 
-def synthetic(side: int, members: int) -> dict[str, np.ndarray]:
-    """A square of about 220 km."""
+def synthetic(side: int, members: int, narrow: bool = False) -> dict[str, np.ndarray]:
+    """A square of about 220 km. The ensemble is adequate at nearly every cell, or if `narrow` at none."""
     random = np.random.default_rng(0)
     lat, lon = np.meshgrid(np.linspace(59, 61, side), np.linspace(8, 12, side), indexing="ij")
     phases = random.normal(0, 0.6, (members + 1, 2, 1, 1))
+    phases[1:] *= 0.02 if narrow else 1
     truth, *forecast = np.exp(
         0.7 + 0.6 * np.sin(9 * lat + phases[:, 0]) + 0.6 * np.cos(5 * lon + phases[:, 1])
     )
@@ -95,6 +97,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--sides", type=int, nargs="+", default=[50, 100, 200], help="cells along each side")
     parser.add_argument("--members", type=int, default=10)
+    parser.add_argument("--narrow", action="store_true", help="every point also needs the scale matrix")
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--gridpp-python", default=sys.executable)
     parser.add_argument("--gridpp-on", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -104,9 +108,12 @@ def main() -> None:
     time_ours(synthetic(8, arguments.members), True)  # compiles
     print("ms per point\n  points  gridpp    ours  ratio  with IDI  ratio")
     for side in arguments.sides:
-        data = synthetic(side, arguments.members)
-        seconds = time_gridpp_in(arguments.gridpp_python, data), time_ours(data, False), time_ours(data, True)
-        theirs, ours, with_idi = np.array(seconds) * 1000 / side**2
+        data = synthetic(side, arguments.members, arguments.narrow)
+        seconds = [
+            (time_gridpp_in(arguments.gridpp_python, data), time_ours(data, False), time_ours(data, True))
+            for _ in range(arguments.repeats)
+        ]
+        theirs, ours, with_idi = np.min(seconds, axis=0) * 1000 / side**2
         print(f"{side**2:8d}{theirs:8.3f}{ours:8.3f}{theirs / ours:7.1f}", end="")
         print(f"{with_idi:10.3f}{theirs / with_idi:7.1f}", flush=True)
 
