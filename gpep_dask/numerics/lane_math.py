@@ -10,7 +10,6 @@ from gpep_dask.numerics.lanes import (
     low_bits_as_exponent,
     maximum,
     minimum,
-    power_of_two,
     splat,
     sqrt,
     where,
@@ -20,6 +19,7 @@ Lanes = Any
 
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.12194440e-4  # the first times a small integer is exact
 _ROUNDER = 1.5 * 2**23  # adding and removing it rounds a float32 to a whole number
+_BIASED_ROUNDER = _ROUNDER + 127  # adding it also leaves the exponent of that power of two in the low bits
 
 _EXP = (1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0)
 _EXP2 = (0.00132647291, 0.00967151264, 0.0555073374, 0.240222421, 0.693146978, 1.0)  # minimax, error 9e-8
@@ -43,26 +43,32 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 @kernel(forceinline=True)
+def _power_of_two(whole: Lanes) -> Lanes:
+    """``2 ** whole`` for whole numbers from -126 to 127."""
+    return low_bits_as_exponent(whole + _BIASED_ROUNDER)
+
+
+@kernel(forceinline=True)
 def exp(x: Lanes) -> Lanes:
     """The exponential, held between 1e-35 and 1e35. `x` must not be NaN."""
     x = minimum(maximum(x, -80.0), 80.0)
     twos = fma(x, 1.4426950408889634, _ROUNDER) - _ROUNDER
     rest = fma(twos, -_LN2_LOW, fma(twos, -_LN2_HIGH, x))
-    return _polynomial(_EXP, rest) * power_of_two(twos)
+    return _polynomial(_EXP, rest) * _power_of_two(twos)
 
 
 @kernel(forceinline=True)
 def exp2(x: Lanes) -> Lanes:
     """``2 ** x`` for values between -125 and 125, in fewer steps than `exp`."""
-    rounded = x + (_ROUNDER + 127)
-    return _polynomial(_EXP2, x - (rounded - (_ROUNDER + 127))) * low_bits_as_exponent(rounded)
+    rounded = x + _BIASED_ROUNDER
+    return _polynomial(_EXP2, x - (rounded - _BIASED_ROUNDER)) * low_bits_as_exponent(rounded)
 
 
 @kernel(forceinline=True)
 def log(x: Lanes) -> Lanes:
     """The logarithm of positive, finite values."""
     twos = binary_exponent(x * 1.4142135623730951)
-    mantissa = x * power_of_two(0.0 - twos)
+    mantissa = x * _power_of_two(-twos)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return fma(twos, _LN2_HIGH + _LN2_LOW, ratio * _polynomial(_ATANH, ratio * ratio))
 

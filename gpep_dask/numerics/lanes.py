@@ -267,17 +267,6 @@ def _integers(value: int) -> Any:
 
 
 @intrinsic
-def power_of_two(_: Any, whole: Any) -> Any:
-    """``2 ** whole`` for whole numbers from -126 to 127."""
-
-    def emit(builder: Any, lanes: Any) -> Any:
-        biased = builder.add(builder.fptosi(lanes, _INTEGERS), _integers(127))
-        return builder.bitcast(builder.shl(biased, _integers(23)), _FLOATS)
-
-    return _floats(whole), _generator(emit)
-
-
-@intrinsic
 def low_bits_as_exponent(_: Any, value: Any) -> Any:
     """``2 ** (n - 127)``, where n, from 1 to 254, is in the last nine bits of `value`."""
 
