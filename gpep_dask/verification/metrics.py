@@ -22,7 +22,18 @@ def metrics(observed: np.ndarray, estimated: np.ndarray, threshold: float | None
         values = _continuous(observed, estimated)
         if threshold is not None:
             values |= _categorical(observed > threshold, estimated > threshold, paired)
-    table = np.stack([values.get(name, np.nan * values["ME"]) for name in METRICS], axis=-1)
+    return _table([values.get(name, np.nan * values["ME"]) for name in METRICS])
+
+
+def categorical_metrics(happened: np.ndarray, expected: np.ndarray, paired: np.ndarray) -> np.ndarray:
+    """`CATEGORICAL` alone, as `metrics` gives them, of events that the caller has decided."""
+    with np.errstate(all="ignore"):
+        values = _categorical(happened, expected, paired)
+    return _table([values[name] for name in CATEGORICAL])
+
+
+def _table(columns: list[np.ndarray]) -> np.ndarray:
+    table = np.stack(columns, axis=-1)
     return np.where(np.isfinite(table), table, np.nan)
 
 

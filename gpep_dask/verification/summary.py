@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from gpep_dask.verification.metrics import CATEGORICAL, METRICS, metrics
+from gpep_dask.verification.metrics import CATEGORICAL, METRICS, categorical_metrics, metrics
 from gpep_dask.verification.scores import (
     coverage,
     crps,
@@ -96,8 +96,9 @@ def _summarise_one(cases: Mapping[str, np.ndarray], threshold: float | None) -> 
         station_crps = np.nansum(cases["crps"], axis=0) / scored.sum(axis=0)
     by_station = np.column_stack([station_crps, metrics(cases["observed"].T, cases["mean"].T)])
     if threshold is not None:  # a mean of members is nearly always wet, so the probability decides
-        likely = metrics(1.0 * (threshold < cases["observed"].T), cases["probability"].T, 0.5)
-        by_station[:, -len(CATEGORICAL) :] = likely[:, -len(CATEGORICAL) :]
+        by_station[:, -len(CATEGORICAL) :] = categorical_metrics(
+            (cases["observed"] > threshold).T, (cases["probability"] > 0.5).T, events.T
+        )
     return xr.Dataset(
         {
             "scores": ("score", list(overall_scores(cases, threshold).values())),
