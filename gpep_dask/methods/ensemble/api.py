@@ -75,8 +75,8 @@ def ensemble(
     layout = fields[needed[0]].chunksizes
     default_block = member_block(int(np.prod([layout[dim][0] for dim in dims])), layout["time"][0])
     numbers = labels("member", member_numbers(members), chosen.get("member", default_block))
-    parameters = fit.drop_dims(["time", *dims])
-    structures = dask.delayed(field_structures, pure=True)(as_argument(parameters), list(drawing.variables))
+    parameters = as_argument(fit.drop_dims(["time", *dims]))
+    structures = dask.delayed(field_structures, pure=True)(parameters, list(drawing.variables))
     template = xr.Dataset(
         {
             name: blank({**numbers.chunksizes, **layout}, **_attributes(name, fit, drawing))
