@@ -8,6 +8,7 @@ from typing import Any
 import dask
 import xarray as xr
 
+from gpep_dask.case.begun import as_begun
 from gpep_dask.case.load import load_case, public_keys
 from gpep_dask.case.registry import PACKAGES, find_method
 from gpep_dask.case.schema import Case
@@ -88,6 +89,7 @@ def run_case(
     from gpep_dask.execution.batch import require_batch_system
     from gpep_dask.execution.clusters import is_batch, open_cluster
 
+    case = case if overwrite else as_begun(case)
     folder, cluster = Folder(case.output, case.storage_options), case.cluster.resolved()
     with ExitStack() as stack:
         # Local workers start while the inputs are read. Jobs are queued only once there is work.

@@ -1,6 +1,7 @@
 """The parts of a case file that all methods share."""
 
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
@@ -50,3 +51,10 @@ class Case(Settings):
     """Where to compute."""
     store: Storage = Storage()
     """How values are stored."""
+
+    def as_begun(self, recorded: Mapping[str, Any]) -> Self:
+        """This case for a store that recorded these `Job.settings`.
+
+        A method whose defaults have changed gives the keys that the user left unset their earlier values.
+        """
+        return self

@@ -136,10 +136,11 @@ def check(
     namelist: Namelist = None,
 ) -> None:
     """Read and validate everything; print blocks, memory and output size."""
+    from gpep_dask.case.begun import as_begun
     from gpep_dask.case.registry import find_method
     from gpep_dask.cli.printing import plan_lines
 
-    loaded = _load(case, overrides, namelist, output, workers, cluster)
+    loaded = as_begun(_load(case, overrides, namelist, output, workers, cluster))
     typer.echo("\n".join(plan_lines(loaded, find_method(loaded.method).plan(loaded))))
 
 
@@ -164,9 +165,11 @@ def _validate(case: "Case") -> None:
     from threadpoolctl import threadpool_limits
 
     from gpep_dask.api import store_validation
+    from gpep_dask.case.begun import as_begun
     from gpep_dask.case.registry import find_method
     from gpep_dask.cli.printing import score_lines
 
+    case = as_begun(case)
     with threadpool_limits(1):
         scores = find_method(case.method).validate(case)
     typer.echo("\n".join(score_lines(scores)))
