@@ -3,15 +3,21 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
 from gpep_dask.execution.settings import Cluster
 from gpep_dask.inputs.source import Location
 from gpep_dask.outputs.settings import Storage
+from gpep_dask.preparation.times import Step
 from gpep_dask.settings import Settings
 
 DateText = Annotated[str, BeforeValidator(str)]
 """A date, whole or partial. TOML dates and bare years are taken too."""
+
+
+def _readable_step(text: str) -> str:
+    Step.parse(text)
+    return text
 
 
 class Period(Settings):
@@ -21,6 +27,26 @@ class Period(Settings):
     """First date; default: the first in the data."""
     end: DateText | None = None
     """Last date, included whole; default: the last in the data."""
+
+
+class DayPeriod(Period):
+    """The steps to compute, and how finer data is combined into days."""
+
+    day_ends: float | None = Field(default=None, ge=0, le=48)
+    """The hour, counted from the date's midnight in the data's clock, at which a day ends: 7 if gauges are
+    read at 07:00 of their date, 30 if at 06:00 of the next. Default: 24."""
+
+
+class SteppedPeriod(DayPeriod):
+    """The steps to compute, which may be longer than the stations'."""
+
+    step: Annotated[str, AfterValidator(_readable_step)] | None = None
+    """Sum or average the stations to this step: `3h`, `1D`, `month` or `year`. Default: their own."""
+
+    @property
+    def length(self) -> Step | None:
+        """The `step`."""
+        return None if self.step is None else Step.parse(self.step)
 
 
 class Chunks(Settings):

@@ -9,11 +9,9 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.files import kind_of, read_bytes
 from gpep_dask.inputs.source import Source
-from gpep_dask.inputs.units import convert_units
 from gpep_dask.locations import is_url, redacted
-
-SMALL_BYTES = 4_000_000
-"""Data up to this size is loaded at once; larger data is read by the tasks that need it."""
+from gpep_dask.preparation.blocks import SMALL_BYTES
+from gpep_dask.preparation.units import convert_units
 
 _DECODING = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
@@ -122,16 +120,6 @@ def in_time_order(data: xr.Dataset, label: str) -> xr.Dataset:
 def loaded_if_small(data: xr.Dataset) -> xr.Dataset:
     """Small data in memory, which spares the NetCDF library any threads."""
     return data.load(scheduler="synchronous") if data.nbytes <= SMALL_BYTES else data
-
-
-def computable(array: xr.DataArray) -> xr.DataArray:
-    """`array` such that arithmetic on it does not load a large file."""
-    if array.chunks is not None or array.nbytes <= SMALL_BYTES or array.variable._in_memory:
-        return array
-    side = 1024 if "time" not in array.dims else 256
-    return array.chunk(
-        {dim: 128 if dim == "time" else side if dim in ("lat", "lon", "y", "x") else -1 for dim in array.dims}
-    )
 
 
 def as_text(values: np.ndarray) -> np.ndarray:

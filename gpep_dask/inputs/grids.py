@@ -10,13 +10,17 @@ import xarray as xr
 from gpep_dask.errors import InputError
 from gpep_dask.inputs import datasets
 from gpep_dask.inputs.files import find_files, kind_of
-from gpep_dask.inputs.names import find_roles, match, missing_role, require
+from gpep_dask.inputs.names import find_roles, missing_role, require
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source, StationSource
 from gpep_dask.inputs.stations import read_stations
-from gpep_dask.inputs.units import elevation_in_metres, with_declared_units
 from gpep_dask.locations import redacted
 from gpep_dask.numerics.layout import POSITION_ATTRS, spatial_dims
+from gpep_dask.preparation.accumulations import with_declared_accumulation
+from gpep_dask.preparation.blocks import computable
+from gpep_dask.preparation.stamps import on_regular_steps
+from gpep_dask.preparation.units import elevation_in_metres, with_declared_units
+from gpep_dask.spelling import match
 
 
 def open_grid(
@@ -77,7 +81,8 @@ def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Data
                 if dim in grid.dims and not any(dim in one.dims for one in grid.data_vars.values())
             ]
         )
-    return datasets.loaded_if_small(datasets.in_time_order(grid, source.label))
+    grid = datasets.loaded_if_small(datasets.in_time_order(grid, source.label))
+    return with_declared_accumulation(on_regular_steps(grid, source.label), source.accumulated)
 
 
 def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequence[str]) -> xr.Dataset:
@@ -94,7 +99,7 @@ def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequen
     for role in ("elev", "mask"):
         name = roles.get(role)
         if name in grid.variables and set(space) <= set(grid[name].dims):
-            field = datasets.computable(
+            field = computable(
                 grid[name].isel({dim: 0 for dim in grid[name].dims if dim not in space}, drop=True)
             )
             field = elevation_in_metres(field) if role == "elev" else field
@@ -104,7 +109,7 @@ def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequen
             ).assign({role: field.variable})
     grid = grid.drop_vars([name for name, coord in grid.coords.items() if not coord.dims and name != "crs"])
     for key in grid.data_vars if source.missing else ():
-        grid[key] = datasets.computable(grid[key]).where(lambda values: ~values.isin(source.missing))
+        grid[key] = computable(grid[key]).where(lambda values: ~values.isin(source.missing))
     for variable in grid.variables.values():
         variable.encoding = {}
         variable.attrs = {

@@ -1,11 +1,11 @@
 """Recognising what a column or variable is from its name and CF attributes."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gpep_dask.errors import InputError, suggestion
 from gpep_dask.inputs.source import Source
+from gpep_dask.spelling import match, plain
 
 _ALIASES = {
     "lat": "lat latitude lats xlat navlat latitud latdd stationlat stationlatitude breite",
@@ -36,21 +36,9 @@ _STANDARD_NAMES = {
 _KNOWN = {alias for aliases in _ALIASES.values() for alias in aliases.split()}
 
 
-def plain(name: Any) -> str:
-    """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
-
-
 def is_role(name: str, source: Source) -> bool:
     """Whether a header cell names a coordinate."""
     return plain(name) in _KNOWN or plain(name) in map(plain, source.names.values())
-
-
-def match(wanted: str, names: Iterable[Any]) -> str | None:
-    """The name that is `wanted`: exactly, or else the only one that differs in case and punctuation alone."""
-    names = [str(name) for name in names]
-    close = [name for name in names if plain(name) == plain(wanted)]
-    return wanted if wanted in names else close[0] if len(close) == 1 else None
 
 
 def require(wanted: str, names: Iterable[Any], label: str) -> str:
@@ -105,4 +93,6 @@ def _declared_role(attrs: Mapping[Any, Any]) -> str | None:
     if attrs.get("cf_role") == "timeseries_id":
         return "station"
     by_units = {"degreesnorth": "lat", "degreenorth": "lat", "degreeseast": "lon", "degreeeast": "lon"}
-    return _STANDARD_NAMES.get(str(attrs.get("standard_name"))) or by_units.get(plain(attrs.get("units")))
+    return _STANDARD_NAMES.get(str(attrs.get("standard_name"))) or by_units.get(
+        plain(str(attrs.get("units")))
+    )

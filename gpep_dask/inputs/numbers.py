@@ -7,8 +7,8 @@ import pandas as pd
 
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.tables import Table
+from gpep_dask.preparation.variables import SENTINELS
 
-SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -32768.0)
 MISSING_WORDS = {
     "", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "nd", "m", "missing",
     "-", "--", "---", ".", "?", "–", "—",

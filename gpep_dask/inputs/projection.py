@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.source import Source
-from gpep_dask.inputs.units import parse_units
+from gpep_dask.preparation.units import parse_units
 
 _LAZY_CELLS = 1_000_000
 

@@ -41,6 +41,9 @@ class Source(Settings):
     """Of a table's dates, such as `%d/%m/%Y`, where they do not show it."""
     missing: list[float] = Field(default_factory=list)
     """Further numbers that stand for a missing value."""
+    accumulated: bool | None = None
+    """Whether precipitation is a running total, as in a forecast. Default: only if it resets each day at
+    00 UTC, as in ERA5-Land."""
     storage_options: dict[str, Any] = Field(default_factory=dict)
     """fsspec options. Never stored or logged."""
 

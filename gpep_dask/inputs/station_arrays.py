@@ -10,10 +10,11 @@ from gpep_dask.errors import InputError
 from gpep_dask.inputs import datasets
 from gpep_dask.inputs.dates import NORMALS_YEAR
 from gpep_dask.inputs.files import stem
-from gpep_dask.inputs.names import find_roles, match
+from gpep_dask.inputs.names import find_roles
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source
 from gpep_dask.inputs.station_tables import Reports
+from gpep_dask.spelling import match
 
 
 def read_station_file(

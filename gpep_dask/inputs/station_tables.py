@@ -10,10 +10,11 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.dates import looks_like_date, parse_dates, read_times
 from gpep_dask.inputs.files import stem
-from gpep_dask.inputs.names import find_roles, match, missing_role
+from gpep_dask.inputs.names import find_roles, missing_role
 from gpep_dask.inputs.numbers import is_numeric, read_numbers
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.tables import Table
+from gpep_dask.spelling import match
 
 _GHCN_UNITS = {
     "PRCP": "mm", "WESD": "mm", "EVAP": "mm",

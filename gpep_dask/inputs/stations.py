@@ -11,15 +11,19 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs import datasets
 from gpep_dask.inputs.files import find_files, kind_of, list_folder, stem
-from gpep_dask.inputs.names import match, missing_role, require
+from gpep_dask.inputs.names import missing_role, require
 from gpep_dask.inputs.records import gather
 from gpep_dask.inputs.source import StationSource
 from gpep_dask.inputs.station_arrays import read_station_file
 from gpep_dask.inputs.station_tables import Reports, table_reports
 from gpep_dask.inputs.tables import read_table
-from gpep_dask.inputs.units import convert_units, elevation_in_metres, with_declared_units
 from gpep_dask.locations import redacted
 from gpep_dask.numerics.layout import POSITION_ATTRS
+from gpep_dask.preparation.accumulations import with_declared_accumulation
+from gpep_dask.preparation.quality import KEEP_CROSSED
+from gpep_dask.preparation.stamps import on_regular_steps
+from gpep_dask.preparation.units import convert_units, elevation_in_metres, with_declared_units
+from gpep_dask.spelling import match
 
 _COORDINATES = ("station", "time", "lat", "lon", "elev", "variable")
 
@@ -87,7 +91,9 @@ def read_stations(
             {name: stations[found] for name, found in names.items()}
         )
     stations = with_declared_units(datasets.in_time_order(stations, source.label), source.units, source.label)
-    return datasets.loaded_if_small(_with_checked_positions(stations, source))
+    stations = datasets.loaded_if_small(_with_checked_positions(stations, source))
+    stations = with_declared_accumulation(on_regular_steps(stations, source.label), source.accumulated)
+    return stations.assign_attrs({KEEP_CROSSED: 1} if source.keep_crossed else {})
 
 
 def _read_files(source: StationSource, wanted: Sequence[str] | None) -> list[xr.Dataset | Reports]:

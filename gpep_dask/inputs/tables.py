@@ -10,9 +10,10 @@ import pandas as pd
 
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.files import kind_of, read_bytes, read_text
-from gpep_dask.inputs.names import is_role, plain
+from gpep_dask.inputs.names import is_role
 from gpep_dask.inputs.source import Source
 from gpep_dask.locations import redacted
+from gpep_dask.spelling import plain
 
 Row = tuple[int, list[str]]
 

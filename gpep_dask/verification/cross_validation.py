@@ -10,6 +10,7 @@ import xarray as xr
 from gpep_dask.methods.ensemble.api import ensemble
 from gpep_dask.methods.regression.api import steps_within
 from gpep_dask.methods.regression.checks import Predictors, Variables, pose
+from gpep_dask.methods.regression.given_units import prepare_arguments
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
 from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.methods.regression.settings import Correlation
@@ -17,6 +18,7 @@ from gpep_dask.numerics.hashing import key_of
 from gpep_dask.numerics.lazy import in_one_task
 from gpep_dask.numerics.sphere import nearest, unit_vectors
 from gpep_dask.numerics.steps import step_numbers
+from gpep_dask.preparation.arguments import GivenUnits
 from gpep_dask.verification.folds import Validation, withheld_sets
 from gpep_dask.verification.summary import CASE_FIELDS, score_cases, summarise
 
@@ -26,6 +28,7 @@ JOINT_SCORES = ("area_spread_error_ratio", "total_spread_error_ratio")
 
 _SOURCE = "ensemble"
 _TIME_BLOCK = 128
+_SCORES_WITH_UNITS = ["crps", "rmse", "bias", "CRPS", "ME", "MAE", "RMSE"]
 
 
 def cross_validate(
@@ -56,10 +59,20 @@ def cross_validate(
     xarray.Dataset
         `scores` by variable, rank histograms, reliability curves and `station_scores`.
     """
+    stations, variables, predictors, given = prepare_arguments(stations, target, variables, predictors)
     problem = pose(stations, target, variables, estimator, predictors, correlation, seed)
-    return validate_problem(
+    scores = validate_problem(
         problem, steps_within(stations, time), Validation.parse(validation or {}, "validation")
     )
+    return _in_given_units(scores, given)
+
+
+def _in_given_units(scores: xr.Dataset, given: Mapping[str, GivenUnits]) -> xr.Dataset:
+    scales = [given[name].to_working()[0] if name in given else 1.0 for name in scores["variable"].values]
+    scale = xr.DataArray(scales, dims="variable")
+    for key, dim in (("scores", "score"), ("station_scores", "metric")) if given else ():
+        scores[key] = scores[key] / scale.where(scores[dim].isin(_SCORES_WITH_UNITS), 1.0)
+    return scores
 
 
 def validate_problem(problem: Problem, period: slice, settings: Validation) -> xr.Dataset:

@@ -7,7 +7,7 @@ import rasterio
 import xarray as xr
 
 from gpep_dask import InputError, InputWarning, open_grid, open_stations
-from gpep_dask.inputs.variables import derive
+from gpep_dask.preparation.variables import derive
 
 DAYS = xr.date_range("2001-01-01", periods=3)
 FIELD = xr.DataArray(

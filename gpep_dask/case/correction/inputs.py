@@ -7,17 +7,17 @@ import xarray as xr
 from gpep_dask.case.correction.schema import CorrectionCase
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
-from gpep_dask.inputs.quality import describe_grid
 from gpep_dask.inputs.source import Source
-from gpep_dask.inputs.times import describe_times, period_slice
-from gpep_dask.inputs.units import convert_units, parse_units
-from gpep_dask.inputs.variables import AS_IS, derive, needed_names
-from gpep_dask.methods.correction.api import train_correction, trained_on
+from gpep_dask.methods.correction.api import dry_threshold, train_correction, trained_on
 from gpep_dask.methods.correction.settings import Correction
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import step_length
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import require_complete
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.quality import describe_grid
+from gpep_dask.preparation.times import describe_times, period_slice
+from gpep_dask.preparation.variables import AS_IS, check_assumed_units, derive
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,14 @@ def read_inputs(case: CorrectionCase) -> Inputs:
         summary.append(f"training: {train.start} to {train.stop}, by {options.name}")
     applied = period_slice(model, apply.start, apply.stop, case.model.label)
     summary.append(f"correcting: {describe_times(model['time'].values[applied])}")
+    kinds = {name: variable.kind for name, variable in case.variables.items()}
     keys = options.model_dump(include=set(Correction.model_fields))
     return Inputs(
         case,
         model,
         reference,
         fit,
-        Correction(**keys | {"dry": _dry_threshold(case, model)}),
+        Correction(**keys | {"dry": dry_threshold(options.dry, model, kinds)}),
         train,
         apply,
         summary,
@@ -111,6 +112,9 @@ def _read(case: CorrectionCase, source: Source, role: str, units: dict[str, str 
         name: derive(grid, text, source.label, case.variables[name].kind, units.get(name) or AS_IS)
         for name, text in origins.items()
     }
+    for name, values in fields.items():
+        if case.variables[name].kind == "precipitation" and "units" not in values.attrs:
+            check_assumed_units(values, origins[name], "precipitation", source.label, refuse=False)
     return xr.Dataset(fields).isel(member=0, missing_dims="ignore", drop=True)
 
 
@@ -130,21 +134,3 @@ def _training_period(case: CorrectionCase, model: xr.Dataset, reference: xr.Data
     for data, name in ((model, case.model.label), (reference, label)):
         period_slice(data, start, end, name)
     return slice(start, end)
-
-
-def _dry_threshold(case: CorrectionCase, model: xr.Dataset) -> float:
-    """From mm a step to the working units."""
-    units = next(
-        (
-            model[name].attrs.get("units")
-            for name, one in case.variables.items()
-            if one.kind == "precipitation"
-        ),
-        None,
-    )
-    if units is None or parse_units(units) is None:
-        return case.correction.dry
-    amount = xr.DataArray(
-        [case.correction.dry], {"time": model["time"].values[:1]}, name="dry", attrs={"units": "mm"}
-    )
-    return float(convert_units(amount, units, step=step_length(model["time"].values))[0])

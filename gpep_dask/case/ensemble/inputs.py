@@ -7,18 +7,21 @@ import xarray as xr
 
 from gpep_dask.case.ensemble.schema import EnsembleCase, Predictor
 from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs import quality
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.names import require
 from gpep_dask.inputs.stations import read_stations
-from gpep_dask.inputs.times import describe_times, period_slice, shown
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.ensemble.api import check_derived
 from gpep_dask.methods.regression.blocks import POSITION
 from gpep_dask.methods.regression.checks import has_elevation, pose
 from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.methods.regression.settings import Interpolation, Variable
 from gpep_dask.numerics.slopes import SLOPES
+from gpep_dask.preparation import quality
+from gpep_dask.preparation.aggregation import prepare_predictor
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.reports import prepare_reports
+from gpep_dask.preparation.times import describe_times, period_slice, shown
+from gpep_dask.preparation.variables import derive
 
 _BUILT_IN = (*POSITION, "elev", *SLOPES)
 
@@ -32,7 +35,7 @@ class Inputs:
     period: slice
     """Positions in the station record."""
     raw: xr.Dataset
-    """The station variables as the files have them."""
+    """The station variables as the files have them, unless the case has a longer step."""
     summary: list[str]
 
     @property
@@ -59,7 +62,7 @@ def read_inputs(case: EnsembleCase) -> Inputs:
         needed_names(origins.values()),
         [name for name in at_stations.values() if name not in _BUILT_IN[:3]],
     )
-    period = period_slice(raw, case.time.start, case.time.end, label)
+    period_slice(raw, None, None, label)
     target = read_grid(case.target, [one.target or key for key, one in columns.items()])
     target = target.drop_dims(["time", "member"], errors="ignore")
     target = target.assign(
@@ -74,10 +77,14 @@ def read_inputs(case: EnsembleCase) -> Inputs:
     checked = quality.with_elevations(
         quality.without_crossed_extremes(raw, label, keep=case.stations.keep_crossed), target, label
     )
-    stations = checked.coords.to_dataset()
-    for name, variable in case.variables.items():
-        values = derive(checked, origins[name], label, variable.kind, variable.units)
-        stations[name] = quality.without_impossible(values, name, variable.kind, label)
+    steps = case.time.length, case.time.day_ends
+    stations = xr.Dataset(
+        {
+            name: prepare_reports(checked, name, origins[name], label, variable.kind, variable.units, *steps)
+            for name, variable in case.variables.items()
+        }
+    )
+    period = period_slice(stations, case.time.start, case.time.end, label)
     for key, name in at_stations.items():
         if key not in POSITION:
             stations = stations.drop_vars(key, errors="ignore").assign(
@@ -92,13 +99,13 @@ def read_inputs(case: EnsembleCase) -> Inputs:
     check_derived(case.ensemble.derived, drawn)
     if case.ensemble.members and not drawn:
         raise InputError("No variable is drawn, so there can be no members. Set ensemble.members = 0.")
-    return Inputs(problem, target, period, raw, summary)
+    return Inputs(problem, target, period, stations[list(origins)] if case.time.step else raw, summary)
 
 
 def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Problem:
     gridded = {
         key: (
-            _read_predictor(key, one),
+            _read_predictor(key, one, stations["time"].values, case.time.day_ends),
             Interpolation(**one.model_dump(include=set(Interpolation.model_fields))),
         )
         for key, one in case.predictors.items()
@@ -130,11 +137,12 @@ def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Probl
     )
 
 
-def _read_predictor(key: str, source: Predictor) -> xr.DataArray:
+def _read_predictor(key: str, source: Predictor, times: np.ndarray, day_ends: float | None) -> xr.DataArray:
     text = source.expression or key
     grid = read_grid(source, needed_names([text]))
     # Arithmetic would put a large file under dask; a plain name is read straight from it, window by window.
-    return grid[text] if text in grid else derive(grid, text, source.label)
+    field = grid[text] if text in grid else derive(grid, text, source.label).rename(text)
+    return prepare_predictor(field, times, source.label, day_ends)
 
 
 def _check_predictors(case: EnsembleCase, problem: Problem, times: np.ndarray) -> list[str]:

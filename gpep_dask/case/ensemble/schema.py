@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from gpep_dask.case.schema import Case, Period
+from gpep_dask.case.schema import Case, SteppedPeriod
 from gpep_dask.inputs.source import Location, Source, StationSource
 from gpep_dask.methods.regression.settings import Correlation, Estimator, Interpolation, Variable
 from gpep_dask.numerics.expression import Expression
@@ -91,7 +91,7 @@ class EnsembleCase(Case):
     """A grid, or a table of points. Cells whose `mask` is not positive, or without elevation, stay empty."""
     variables: dict[str, CaseVariable] = Field(min_length=1)
     """The variables, by output name."""
-    time: Period = Period()
+    time: SteppedPeriod = SteppedPeriod()
     """The steps to compute."""
     estimator: Estimator = Estimator()
     """How to estimate between stations."""

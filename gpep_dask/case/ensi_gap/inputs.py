@@ -9,16 +9,18 @@ import xarray as xr
 from gpep_dask.case.ensi_gap.observations import Reports, read_reports
 from gpep_dask.case.ensi_gap.schema import EnsiGapCase
 from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs import quality
 from gpep_dask.inputs.grids import read_grid
-from gpep_dask.inputs.times import period_slice, shown
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.ensi_gap.network import NO_CELL, nearest_cells
-from gpep_dask.methods.ensi_gap.observations import site_positions
+from gpep_dask.methods.ensi_gap.observations import on_background_steps, site_positions
 from gpep_dask.methods.ensi_gap.problem import Problem
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import seconds, step_length
+from gpep_dask.preparation import quality
+from gpep_dask.preparation.accumulations import from_first_known
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.times import period_slice, shown
+from gpep_dask.preparation.variables import derive
 
 _TARGET_SAMPLE = 20_000
 
@@ -42,6 +44,10 @@ class Inputs:
             if not isinstance(source.expressions, dict) or name in source.expressions
         ]
         background, period = _read_background(case), (case.time.start, case.time.end)
+        reports = [
+            replace(one, data=on_background_steps(one.data, background, case.variables, case.time.day_ends))
+            for one in reports
+        ]
         if any(period) and "time" in background.dims:
             background = background.isel(time=period_slice(background, *period, case.background.label))
         elif any(period):
@@ -119,14 +125,9 @@ class Inputs:
 def _read_background(case: EnsiGapCase) -> xr.Dataset:
     source = case.background
     origins = {name: one.background or name for name, one in case.variables.items()}
-    data, fields = read_grid(source, needed_names(origins.values())), {}
-    if source.accumulated and data.sizes.get("time", 1) < 2:
-        raise InputError(
-            f"background.accumulated needs two steps or more, but {source.label} has one. Unset it."
-        )
-    for name, variable in case.variables.items():
-        values = derive(data, origins[name], source.label, variable.kind, variable.units)
-        if source.accumulated and variable.is_precipitation:
-            values = (values - values.shift(time=1)).clip(min=0).assign_attrs(values.attrs)
-        fields[name] = values
-    return xr.Dataset(fields).isel(time=slice(int(source.accumulated), None), missing_dims="ignore")
+    data = read_grid(source, needed_names(origins.values()))
+    fields = {
+        name: derive(data, origins[name], source.label, variable.kind, variable.units)
+        for name, variable in case.variables.items()
+    }
+    return from_first_known(xr.Dataset(fields))

@@ -7,17 +7,19 @@ import xarray as xr
 
 from gpep_dask.case.ensi_gap.schema import CaseVariable, FactorsByValue, Network, Radar, Selection
 from gpep_dask.errors import InputError, examples
-from gpep_dask.inputs import quality
-from gpep_dask.inputs.datasets import computable
 from gpep_dask.inputs.files import find_files, kind_of
 from gpep_dask.inputs.grids import read_grid
-from gpep_dask.inputs.names import find_roles, match
+from gpep_dask.inputs.names import find_roles
 from gpep_dask.inputs.numbers import is_numeric
 from gpep_dask.inputs.stations import read_stations
 from gpep_dask.inputs.tables import read_table
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.ensi_gap.observations import ERROR_FACTOR
 from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.preparation import quality
+from gpep_dask.preparation.blocks import computable
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.variables import derive
+from gpep_dask.spelling import match
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from gpep_dask.case.schema import Case, Period
+from gpep_dask.case.schema import Case, DayPeriod
 from gpep_dask.errors import suggestion
 from gpep_dask.inputs.source import Source, StationSource
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
@@ -62,9 +62,6 @@ class Radar(Observed, Source):
 class Background(Source):
     """The forecast: a grid or points, with or without members."""
 
-    accumulated: bool = False
-    """Precipitation is summed since the forecast's start. The first step is lost."""
-
 
 class Search(Settings):
     """Values to try in every combination. An empty list keeps the case's own."""
@@ -105,7 +102,7 @@ class EnsiGapCase(Case):
     """Gridded observations."""
     target: Source | None = None
     """A grid or a table of points to analyse; default: the background's."""
-    time: Period = Period()
+    time: DayPeriod = DayPeriod()
     """The steps to compute."""
     ensi_gap: EnsiGap = EnsiGap()
     """The method's parameters."""

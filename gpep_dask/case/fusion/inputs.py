@@ -3,10 +3,11 @@
 from gpep_dask.case.fusion.schema import FusionCase
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
-from gpep_dask.inputs.quality import describe_grid
-from gpep_dask.inputs.times import period_slice
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.fusion.problem import Problem
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.quality import describe_grid
+from gpep_dask.preparation.times import period_slice
+from gpep_dask.preparation.variables import derive
 
 
 def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
@@ -25,7 +26,7 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
             period_slice(grid, None, None, source.label)
             values = derive(grid, source.origin(name), source.label, variable.kind)
             products[key] = values.assign_coords(elev=grid["elev"].variable) if "elev" in grid else values
-            summary.append(describe_grid(grid, key, source.label))
+            summary.append(describe_grid(products[key].to_dataset(name=name), key, source.label))
         problem = Problem.pose(
             products, target, name, variable.kind, case.fusion, slice(case.time.start, case.time.end)
         )

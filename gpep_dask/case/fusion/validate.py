@@ -6,12 +6,13 @@ import xarray as xr
 from gpep_dask.case.fusion.inputs import read_problems
 from gpep_dask.case.fusion.schema import FusionCase
 from gpep_dask.errors import InputError
-from gpep_dask.inputs import quality
 from gpep_dask.inputs.stations import read_stations
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.fusion.api import sample_lazily
 from gpep_dask.methods.fusion.problem import Problem, by_month
 from gpep_dask.numerics.sampling import sample
+from gpep_dask.preparation import quality
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.variables import derive
 from gpep_dask.verification.summary import score_cases, summarise
 
 

@@ -6,25 +6,27 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from gpep_dask.case.schema import SteppedPeriod
 from gpep_dask.case.tier import station_files
 from gpep_dask.case.tier.schema import CaseVariable, LapseRates, Normals, TierCase
 from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs import quality
 from gpep_dask.inputs.datasets import attributes_by_name, calendar_of, open_dataset
 from gpep_dask.inputs.files import find_files
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.names import find_roles, require
 from gpep_dask.inputs.source import StationSource
 from gpep_dask.inputs.stations import read_stations
-from gpep_dask.inputs.times import period_slice
-from gpep_dask.inputs.units import convert_units, parse_units, with_declared_units
-from gpep_dask.inputs.variables import derive, needed_names
 from gpep_dask.methods.tier.geometry import LAND, OCEAN
 from gpep_dask.methods.tier.problem import Problem
 from gpep_dask.methods.tier.terrain import STATION_TERRAIN, land_and_sea
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sampling import Locator, sample
+from gpep_dask.preparation import quality
+from gpep_dask.preparation.formulas import needed_names
+from gpep_dask.preparation.reports import prepare_reports
+from gpep_dask.preparation.times import period_slice
+from gpep_dask.preparation.units import convert_units, parse_units, with_declared_units
 
 
 @dataclass(frozen=True)
@@ -90,19 +92,25 @@ def _observations(case: TierCase, source: StationSource) -> xr.Dataset:
     is_listed = station_files.is_station_list(source)
     data = (station_files.read_listed if is_listed else read_stations)(source, needed_names(origins.values()))
     values = quality.without_crossed_extremes(data, source.label)
-    fields = {name: _variable(values, name, one, source.label) for name, one in case.variables.items()}
+    fields = {
+        name: _variable(values, name, one, source.label, case.time) for name, one in case.variables.items()
+    }
     stations = xr.Dataset(fields | {name: data[name] for name in STATION_TERRAIN if is_listed})
     if case.time.start or case.time.end or case.normals:
         stations = stations.isel(time=period_slice(stations, case.time.start, case.time.end, source.label))
     return _normals(stations, case.normals) if case.normals else stations
 
 
-def _variable(data: xr.Dataset, name: str, variable: CaseVariable, label: str) -> xr.DataArray:
+def _variable(
+    data: xr.Dataset, name: str, variable: CaseVariable, label: str, time: SteppedPeriod
+) -> xr.DataArray:
     origin = variable.expression or name
-    values = derive(data, origin, label, variable.kind, variable.units)
-    values = quality.without_impossible(values, name, variable.kind, label)
+    values = prepare_reports(
+        data, name, origin, label, variable.kind, variable.units, time.length, time.day_ends
+    )
     if (
         origin in data
+        and not time.step
         and values.chunks is None
         and (values.isnull() | (values == data[origin].astype("f4"))).all()
     ):

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 from pydantic.alias_generators import to_snake
 
-from gpep_dask.case.schema import Case, Period
+from gpep_dask.case.schema import Case, SteppedPeriod
 from gpep_dask.inputs.source import Location, Source, StationSource
 from gpep_dask.methods.tier.settings import Kind, Tier, TierVariable
 from gpep_dask.settings import Settings
@@ -72,7 +72,7 @@ class TierCase(Case):
     """The observations."""
     variables: dict[str, CaseVariable] = Field(default_factory=dict)
     """The variables, by output name. Without these and `stations`, only the terrain is derived."""
-    time: Period = Period()
+    time: SteppedPeriod = SteppedPeriod()
     """The steps to compute."""
     normals: Normals | None = None
     """Average the stations in time first."""

@@ -11,8 +11,8 @@ from gpep_dask.inputs.datasets import open_dataset
 from gpep_dask.inputs.files import find_files, kind_of, list_folder, read_text, stem
 from gpep_dask.inputs.names import require
 from gpep_dask.inputs.source import Source, StationSource
-from gpep_dask.inputs.units import elevation_in_metres, with_declared_units
 from gpep_dask.methods.tier.terrain import STATION_TERRAIN
+from gpep_dask.preparation.units import elevation_in_metres, with_declared_units
 
 _COLUMNS = ("lat", "lon", "elev", *STATION_TERRAIN)
 _HEADER = "#STNID\tLAT\tLON\tELEV\tASP\tDIST_COAST\tINVERSION\tTOPO_POS\tSTN_NAME"

@@ -18,6 +18,10 @@ from gpep_dask.numerics.cells import positions, spatial_coords
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.overlap import onto_grid, same_cells
 from gpep_dask.numerics.steps import month_numbers, step_length, step_numbers
+from gpep_dask.preparation.arguments import in_units
+from gpep_dask.preparation.stamps import on_regular_steps
+from gpep_dask.preparation.times import Step
+from gpep_dask.preparation.units import convert_units, stated_units
 
 _RECORD_YEARS = (10, 20)  # a record shorter than each borrows one more month on either side
 _SETTINGS = "correction"
@@ -38,7 +42,7 @@ def train_correction(
     Parameters
     ----------
     model, reference
-        As from `open_grid`, in the same units. Calendars and dates need not agree. A reference on another
+        As from `open_grid`. Units, calendars and dates need not agree. A reference on another
         grid is averaged over the model's cells.
     variables
         Each one's kind by name, in conditioning order. `precipitation` can be zero.
@@ -59,8 +63,12 @@ def train_correction(
     Majumder et al. (2024), arXiv:2411.18799.
     """
     options = Correction.parse(settings or {}, "correction")
-    _check(model, variables, "model", {})
-    _check(reference, variables, "reference", {name: model[name].attrs.get("units") for name in variables})
+    reference = _prepared(reference, variables, "reference", {})
+    model = _prepared(
+        model, variables, "model", {name: reference[name].attrs.get("units") for name in variables}
+    )
+    if "dry" not in options.model_fields_set:
+        options = options.model_copy(update={"dry": dry_threshold(options.dry, model, variables)})
     sources = [model, xr.Dataset({name: onto_grid(reference[name], model) for name in variables})]
     calendars = [
         _calendar(source, time, role) for source, role in zip(sources, ("model", "reference"), strict=True)
@@ -126,18 +134,19 @@ def apply_correction(
     fit
         From `train_correction`, or the `fit` group of a store.
     model
-        Any period or scenario, in the fit's cells and units. Its whole record defines the slow change.
+        Any period or scenario, in the fit's cells. Its whole record defines the slow change.
     time, chunks
         The period to correct, and tile lengths by dimension, which do not change the result.
 
     Returns
     -------
     xarray.Dataset
-        Each variable on ``(time, space)``; missing where the model is, or where nothing could be learnt.
+        Each variable on ``(time, space)`` in the reference's units; missing where the model is, or where
+        nothing could be learnt.
     """
     variables, recipe = trained_on(fit)
     units = {name: fit[f"{name}_baseline"].attrs.get("units") for name in variables}
-    _check(model, variables, "model", units)
+    model = _prepared(model, variables, "model", units)
     if not same_cells(fit, model):
         raise InputError(
             f"The fit is for other cells {positions(fit)[0].shape} than the model's. "
@@ -250,9 +259,20 @@ def _calendar(data: xr.Dataset, period: slice, role: str) -> Calendar:
     return Calendar(step_numbers(times, step_length(times)), years, months, chosen)
 
 
-def _check(
+def dry_threshold(millimetres: float, model: xr.Dataset, variables: Mapping[str, str]) -> float:
+    """An amount in one step, in the units of the model's precipitation."""
+    wet = next((model[name] for name, kind in variables.items() if kind == "precipitation"), None)
+    if wet is None or not stated_units(wet):
+        return millimetres
+    amount = xr.DataArray(
+        [millimetres], {"time": model["time"].values[:1]}, name="dry", attrs={"units": "mm"}
+    )
+    return float(convert_units(amount, wet.attrs["units"], step=Step.of(wet))[0])
+
+
+def _prepared(
     data: xr.Dataset, variables: Mapping[str, str], role: str, units: Mapping[str, str | None]
-) -> None:
+) -> xr.Dataset:
     for name in variables:
         if name not in data or set(data[name].dims) != {"time", *spatial_dims(data)}:
             held = {str(key): array.dims for key, array in data.data_vars.items()}
@@ -260,8 +280,7 @@ def _check(
                 f"The {role} needs {name!r} on time and space alone, but holds {held}. "
                 "Select one member or level."
             )
-        own = data[name].attrs.get("units")
-        if own and units.get(name) not in (None, own):
-            raise InputError(
-                f"{name!r} is in {own!r} in the {role}, but {units[name]!r} is expected. Convert it first."
-            )
+    data = on_regular_steps(data, role)
+    return data.assign(
+        {name: in_units(data[name], kind, units.get(name), role) for name, kind in variables.items()}
+    )

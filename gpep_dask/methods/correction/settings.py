@@ -17,7 +17,7 @@ class Correction(Settings):
     change_years: PositiveInt = 31
     """The running mean that defines the slow change."""
     dry: NonNegativeFloat = 0.001
-    """Precipitation below this is zero: in mm in a case file, in the data's units from Python."""
+    """Precipitation below this is zero: in mm, but in the reference's units if it is set from Python."""
     neighbours: NonNegativeInt = 5
     """SPCDE: earlier cells that each is conditioned on; 0 corrects each site alone."""
     lag: bool = True

@@ -1,6 +1,7 @@
 """The public function."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -17,6 +18,7 @@ from gpep_dask.methods.ensemble.fields import (
     member_numbers,
     tile_plans,
 )
+from gpep_dask.methods.regression.given_units import fit_in_working_units
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.structure import parents_first
 from gpep_dask.numerics.expression import Expression
@@ -62,6 +64,22 @@ def ensemble(
         Each variable on ``(member, time, space)``.
     """
     drawing = _drawing(fit, derived or {}, keep_fields, seed)
+    working, given = fit_in_working_units(fit)
+    if not given:
+        return _members(fit, members, drawing, chunks)
+    result = _members(working, members, replace(drawing, derived={}), chunks)
+    result = result.assign(
+        {name: units.restored(result[name]) for name, units in given.items() if name in result}
+    )
+    for name, formula in drawing.derived.items():  # formulas are written for the caller's units
+        values = formula.evaluate(result).astype(np.float32).drop_attrs(deep=False)
+        result[name] = values.assign_attrs(_attributes(name, fit, drawing))
+    return result
+
+
+def _members(
+    fit: xr.Dataset, members: int | Sequence[int], drawing: Drawing, chunks: Mapping[str, int] | None
+) -> xr.Dataset:
     dims, chosen = spatial_dims(fit), dict(chunks or {})
     suffixes = ("_mu", "_sigma", "_poe", "_max")
     needed = [name + suffix for name in drawing.variables for suffix in suffixes if name + suffix in fit]

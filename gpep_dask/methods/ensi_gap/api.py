@@ -7,9 +7,15 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError
+from gpep_dask.methods.ensi_gap.observations import on_background_steps
 from gpep_dask.methods.ensi_gap.problem import Problem
+from gpep_dask.methods.ensi_gap.products import exceedance_name, field_attributes, result_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
 from gpep_dask.numerics.cells import without_coords
+from gpep_dask.preparation.accumulations import from_first_known
+from gpep_dask.preparation.arguments import GivenUnits, prepare_dataset, restore_units
+
+_ANALYSIS_SPACE = {"_mu": None, "_sigma": 1, "_ensemble_variance": 2, "_unexplained_variance": 2}
 
 
 def ensi_gap(
@@ -37,9 +43,10 @@ def ensi_gap(
         One or more sets of observations: stations as from `open_stations`, or grids such as radar. A
         variable `error_factor` in one scales its error variance. Those without a background are left out.
     background
-        A grid or points as from `open_grid`, with or without `member`, in the observations' units.
+        A grid or points as from `open_grid`, with or without `member`. Results and `thresholds` are in
+        its units.
     variables
-        The kind of each variable, ``"precipitation"`` (in mm), ``"temperature"`` or ``"generic"``, or a
+        The kind of each variable, ``"precipitation"``, ``"temperature"`` or ``"generic"``, or a
         mapping of `kind`, `quantiles`, `thresholds`, `eps2`, `nu` and `length`.
     target
         Other cells or points to analyse, each with the background of the nearest cell.
@@ -68,13 +75,44 @@ def ensi_gap(
     drawn = AnalysisMembers.parse(
         members if isinstance(members, Mapping) else {"members": members}, "members"
     )
+    kinds = {name: one.kind for name, one in parsed.items()}
     sources = [stations] if isinstance(stations, xr.Dataset) else list(stations)
-    problem = Problem(sources, background, parsed, EnsiGap.parse(settings or {}, "settings"), target, chunks)
+    prepared, given = prepare_dataset(background, kinds, "background", sources[0] if sources else None)
+    prepared = from_first_known(prepared)
+    sources = [
+        on_background_steps(prepare_dataset(one, kinds, "stations", background)[0], prepared, parsed)
+        for one in sources
+    ]
+    working = parsed | {
+        name: parsed[name].model_copy(
+            update={"thresholds": list(map(units.setting, parsed[name].thresholds))}
+        )
+        for name, units in given.items()
+    }
+    problem = Problem(sources, prepared, working, EnsiGap.parse(settings or {}, "settings"), target, chunks)
     analysis = problem.analysis()
     result = analysis if diagnostics else analysis[problem.products]
-    if not drawn.members:
-        return result
-    numbers = np.arange(1, drawn.members + 1)
-    return result.assign(without_coords(problem.members(analysis, numbers, drawn, seed))).assign_coords(
-        member=numbers
+    if drawn.members:
+        numbers = np.arange(1, drawn.members + 1)
+        result = result.assign(without_coords(problem.members(analysis, numbers, drawn, seed)))
+        result = result.assign_coords(member=numbers)
+    for name, units in given.items():
+        result = _in_given_units(result, name, parsed, working[name], units)
+    return result
+
+
+def _in_given_units(
+    result: xr.Dataset,
+    name: str,
+    variables: Mapping[str, AnalysedVariable],
+    working: AnalysedVariable,
+    units: GivenUnits,
+) -> xr.Dataset:
+    variable = variables[name]
+    for used, asked in dict(zip(working.thresholds, variable.thresholds, strict=True)).items():
+        old, new = (result_name(name, exceedance_name(value)) for value in (used, asked))
+        result = result.rename({old: new})
+        result[new].attrs = field_attributes(name, exceedance_name(asked), variable, units.units)
+    return restore_units(
+        result, variables, {name: units}, {} if variable.is_precipitation else _ANALYSIS_SPACE
     )

@@ -1,6 +1,6 @@
 """Networks of stations and radar grids as one set of sites on the analysis's steps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import dask.array as da
@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError
+from gpep_dask.methods.ensi_gap.settings import AnalysedVariable
 from gpep_dask.numerics.cells import in_blocks, positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import seconds
+from gpep_dask.preparation.aggregation import on_steps_of, statistic_of
 
 ERROR_FACTOR = "error_factor"
 
@@ -60,6 +62,31 @@ def analysis_times(sources: Sequence[xr.Dataset], background: xr.Dataset) -> np.
             "start or the end of a step."
         )
     return times
+
+
+def on_background_steps(
+    source: xr.Dataset,
+    background: xr.Dataset,
+    variables: Mapping[str, AnalysedVariable],
+    day_ends: float | None = None,
+) -> xr.Dataset:
+    """Observations of shorter steps, summed or averaged to the background's."""
+    times = background["time"].values if "time" in background.dims else None
+    fields = {
+        name: on_steps_of(source[name], times, statistic_of(name, variable.kind), day_ends)
+        for name, variable in variables.items()
+        if name in source
+    }
+    if all("time" not in one.dims or one["time"].equals(source["time"]) for one in fields.values()):
+        return source
+    factors = source.get(ERROR_FACTOR, xr.DataArray(1.0))
+    if "time" in factors.dims:
+        factors = factors.reindex(time=times, method="nearest")
+    return xr.merge(
+        [*(one.rename(name) for name, one in fields.items()), factors.rename(ERROR_FACTOR)],
+        compat="override",
+        join="left",
+    )
 
 
 def site_positions(source: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from gpep_dask.methods.fusion.model import build_model
 from gpep_dask.methods.fusion.problem import Problem
 from gpep_dask.methods.fusion.sampler import run_segment
 from gpep_dask.methods.fusion.settings import Fusion
+from gpep_dask.preparation.arguments import in_one_unit, prepare_field
 
 
 def fuse(
@@ -31,7 +32,7 @@ def fuse(
     Parameters
     ----------
     products
-        By name, in one unit, on any grids. A coordinate `elev` is the product's own elevation. Members
+        By name, in any units and on any grids. A coordinate `elev` is the product's own elevation. Members
         are averaged, and steps shorter than a month are summed (precipitation) or averaged.
     target
         The grid of the consensus, with `elev` if it is to be a covariate.
@@ -47,18 +48,33 @@ def fuse(
     xarray.Dataset
         `<name>`, `<name>_sd`, `<name>_rhat` and `<name>_ess`, and for each product
         `<product>_discrepancy`, with `_sd` and `_seasonal`, on dimensions named after the product.
+        They are in the anchor's units, or in mm a month where that is a rate on shorter steps.
 
     References
     ----------
     Christensen et al. (2019), Frontiers in Earth Science 7, 210.
     """
-    problem = Problem.pose(products, target, name, kind, Fusion.parse(settings or {}, "fusion"), time)
+    prepared = {key: prepare_field(one, kind, f"products.{key}") for key, one in products.items()}
+    fields = {key: values for key, (values, _) in prepared.items()}
+    problem = Problem.pose(
+        in_one_unit(fields, kind), target, name, kind, Fusion.parse(settings or {}, "fusion"), time
+    )
     groups = sample_lazily(problem, seed, chunks or {})
     parts = [groups.pop(""), groups.pop("diagnostics")]
     for group, data in groups.items():
         prefix = f"{group.partition('/')[2]}_discrepancy"
         parts.append(data.rename({key: prefix + str(key).removeprefix(name) for key in data.data_vars}))
-    return xr.merge(parts, compat="override", join="exact")
+    result = xr.merge(parts, compat="override", join="exact")
+    given = prepared[str(problem.settings.anchor)][1]
+    if given is None or (given.is_rate and not given.step.months):  # rates of shorter steps have been summed
+        return result
+    return result.assign(
+        {
+            key: given.restored(field, None if key in (name, f"{name}_draws") else 1)
+            for key, field in result.data_vars.items()
+            if field.attrs.get("units") != "1"
+        }
+    )
 
 
 def sample_lazily(problem: Problem, seed: int, chunks: Mapping[str, int]) -> dict[str, xr.Dataset]:

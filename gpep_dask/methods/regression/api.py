@@ -7,6 +7,7 @@ import xarray as xr
 
 from gpep_dask.errors import InputError
 from gpep_dask.methods.regression.checks import Predictors, Variables, pose
+from gpep_dask.methods.regression.given_units import fit_in_given_units, prepare_arguments
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
 from gpep_dask.methods.regression.settings import Correlation
 from gpep_dask.numerics.layout import spatial_chunks
@@ -49,13 +50,14 @@ def regress(
     Returns
     -------
     xarray.Dataset
-        `<var>` in physical units, `<var>_mu` and `<var>_sigma` in model space, `<var>_poe`, and the
+        `<var>` in the stations' units, `<var>_mu` and `<var>_sigma` in model space, `<var>_poe`, and the
         parameters that `ensemble` needs.
 
     References
     ----------
     Clark and Slater (2006), J. Hydrometeorol. 7, 3-22; Tang et al. (2024), Geosci. Model Dev. 17, 1153-1173.
     """
+    stations, variables, predictors, given = prepare_arguments(stations, target, variables, predictors)
     problem = pose(stations, target, variables, estimator, predictors, correlation, seed)
     parameters = estimator_parameters(problem)
     observations = problem.observations(
@@ -63,7 +65,7 @@ def regress(
     )
     tiles = spatial_chunks(target, problem.tile(target), chunks)
     fit = problem.fit(target, problem.withheld(observations, parameters), parameters, tiles)
-    return fit.merge(parameters).merge(field_parameters(problem, parameters))
+    return fit_in_given_units(fit.merge(parameters).merge(field_parameters(problem, parameters)), given)
 
 
 def steps_within(stations: xr.Dataset, time: slice) -> slice:

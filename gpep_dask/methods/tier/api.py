@@ -8,6 +8,7 @@ import xarray as xr
 from gpep_dask.errors import InputError, suggestion
 from gpep_dask.methods.tier.problem import Problem
 from gpep_dask.methods.tier.settings import Tier, TierVariable
+from gpep_dask.preparation.arguments import prepare_dataset, restore_units
 
 
 def tier(
@@ -47,8 +48,8 @@ def tier(
     Returns
     -------
     xarray.Dataset
-        `<var>` and `<var>_uncertainty`, missing off land. The uncertainty is a heuristic sum of
-        leave-one-out spreads, not a calibrated standard deviation.
+        `<var>` and `<var>_uncertainty` in the stations' units, missing off land. The uncertainty is a
+        heuristic sum of leave-one-out spreads, not a calibrated standard deviation.
     """
     if not isinstance(variables, Mapping) or not variables:
         raise InputError(
@@ -59,6 +60,7 @@ def tier(
             f"lapse_rates names {name!r}, which is not a variable. {suggestion(name, variables)}"
         )
     parsed = {name: TierVariable.parse(one, f"variables.{name}") for name, one in variables.items()}
+    stations, given = prepare_dataset(stations, {name: one.kind for name, one in parsed.items()}, "stations")
     problem = Problem(stations, target, parsed, Tier.parse(settings or {}, "settings"), lapse_rates, chunks)
     result = problem.solve(problem.statics(problem.terrain()))
-    return result if diagnostics else result[problem.products]
+    return restore_units(result if diagnostics else result[problem.products], parsed, given, {})

@@ -6,9 +6,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpep_dask.inputs.times import shown
 from gpep_dask.outputs.report import figures
 from gpep_dask.outputs.report.verification import station_map
+from gpep_dask.preparation.times import shown
 
 _MOST_MAPS = 12
 _REPEATS_PRODUCT = ("_mu", "_max")

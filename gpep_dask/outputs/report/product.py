@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpep_dask.inputs.times import shown
 from gpep_dask.numerics.cells import positions
 from gpep_dask.outputs.report import figures
+from gpep_dask.preparation.times import shown
 
 _SPREADS = ("_sd", "_uncertainty", "_sigma")
 _MOST_MEMBERS = 20

@@ -6,16 +6,19 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs.datasets import computable
-from gpep_dask.inputs.names import plain
-from gpep_dask.inputs.times import describe_times, shown
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sampling import sample
 from gpep_dask.numerics.sphere import nearest, unit_vectors
+from gpep_dask.preparation.blocks import computable
+from gpep_dask.preparation.guesses import limits
+from gpep_dask.preparation.times import Step, describe_times, shown
+from gpep_dask.preparation.variables import REMARK, WORKING_UNITS
+from gpep_dask.spelling import plain
 
 FAR_KM = 500.0
+KEEP_CROSSED = "keep_crossed"
+"""The attribute of stations whose crossed extremes are to stay."""
 
-_PLAUSIBLE = {"mm": (0, 30_000), "degC": (-95, 70)}
 _MINIMUM, _MAXIMUM = ("min", "tn"), ("max", "tx")
 
 
@@ -39,8 +42,11 @@ def _report(faulty: xr.DataArray, stations: xr.Dataset | xr.DataArray, message: 
     return bool(count)
 
 
-def without_crossed_extremes(stations: xr.Dataset, label: str, *, keep: bool = False) -> xr.Dataset:
+def without_crossed_extremes(
+    stations: xr.Dataset, label: str, *, keep: bool = False, report: bool = True
+) -> xr.Dataset:
     """Where a minimum temperature is above the maximum, both count as missing, unless `keep`."""
+    keep = keep or bool(stations.attrs.get(KEEP_CROSSED))
     policy = "They are kept." if keep else "Both count as missing."
     for low in map(str, stations.data_vars):
         partners = {
@@ -49,29 +55,32 @@ def without_crossed_extremes(stations: xr.Dataset, label: str, *, keep: bool = F
         for high in (str(name) for name in stations.data_vars if plain(name) in partners):
             lows, highs = (computable(stations[name]) for name in (low, high))
             crossed = (lows > highs) & (highs > -99) & (lows.attrs.get("units") == highs.attrs.get("units"))
-            if (
-                _report(crossed, stations, f"{label}: reports with {low} above {high}: {{}}. {policy}")
-                and not keep
-            ):
+            message = f"{label}: reports with {low} above {high}: {{}}. {policy}"
+            if (not report or _report(crossed, stations, message)) and not keep:
                 stations = stations.assign({low: lows.where(~crossed), high: highs.where(~crossed)})
     return stations
 
 
-def without_impossible(values: xr.DataArray, name: str, kind: str, label: str) -> xr.DataArray:
-    """Negative precipitation, and values that no instrument on Earth has measured, count as missing."""
+def without_impossible(
+    values: xr.DataArray,
+    name: str,
+    kind: str,
+    label: str,
+    *,
+    limited: bool | None = None,
+    report: bool = True,
+) -> xr.DataArray:
+    """Negative amounts count as missing. So does what no instrument has measured in such a step, if the
+    values are `limited`, as by default those in working units are."""
     if kind == "generic":
         return values
-    low, high = _PLAUSIBLE.get(values.attrs.get("units", ""), (-np.inf, np.inf))
+    limited = values.attrs.get("units") == WORKING_UNITS[kind] if limited is None else limited
+    low, high = limits(kind, Step.of(values)) if limited else (-np.inf, np.inf)
     low = 0 if kind in ("precipitation", "swe") else low
     # Rounding in gridded and packed data leaves amounts just below zero.
     impossible = (values < low - 1e-3) | (values > high)
-    if _report(
-        impossible,
-        values,
-        f"{label}: {name} values outside {low:g} to {high:g}: {{}}. They count as missing.",
-    ):
-        return values.where(~impossible)
-    return values
+    message = f"{label}: {name} values outside {low:g} to {high:g}: {{}}. They count as missing."
+    return values.where(~impossible) if not report or _report(impossible, values, message) else values
 
 
 def check_distances(stations: xr.Dataset, target: xr.Dataset, label: str) -> None:
@@ -190,7 +199,11 @@ def describe_grid(grid: xr.Dataset, role: str, label: str) -> str:
     )
     period = f"; {describe_times(grid['time'].values)}" if "time" in grid.indexes else ""
     held = ", ".join(
-        f"{name} [{one.attrs['units']}]" if "units" in one.attrs else str(name)
+        (f"{name} [{one.attrs['units']}]" if "units" in one.attrs else str(name)) + _remark(one)
         for name, one in grid.data_vars.items()
     )
     return f"{role}: {shape} in {label}{period}; {held or 'positions only'}"
+
+
+def _remark(values: xr.DataArray) -> str:
+    return f" ({values.attrs[REMARK]})" if values.attrs.get(REMARK) else ""

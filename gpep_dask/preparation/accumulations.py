@@ -1,0 +1,88 @@
+"""Running totals of precipitation, as amounts in each step."""
+
+import numpy as np
+import xarray as xr
+
+from gpep_dask.errors import InputError, warn
+from gpep_dask.numerics.steps import seconds
+from gpep_dask.preparation.blocks import computable, loaded, thinned, time_blocks
+from gpep_dask.preparation.times import DAY, Step, has_dates
+
+ACCUMULATED = "accumulated"
+"""The attribute that says whether a variable is a running total."""
+FIRST_UNKNOWN = "first_step_unknown"
+"""The attribute of amounts whose first step has no total before it."""
+
+_INSPECTED_PLACES = 400
+_LEAST_FALL = 0.05  # of the total; packing makes totals fall by less
+_LEAST_RISES = 2
+
+
+def with_declared_accumulation(data: xr.Dataset, accumulated: bool | None) -> xr.Dataset:
+    """Note a source's `accumulated` on its variables."""
+    if accumulated is None:
+        return data
+    return data.assign(
+        {name: one.assign_attrs({ACCUMULATED: int(accumulated)}) for name, one in data.items()}
+    )
+
+
+def without_accumulation(values: xr.DataArray, label: str, *, inspect: bool = True) -> xr.DataArray:
+    """Difference a total that is declared as such or, if we may `inspect` it, that resets after 00 UTC."""
+    declared = values.attrs.get(ACCUMULATED)
+    if declared and values.sizes.get("time", 1) < 2:
+        raise InputError(f"accumulated needs two steps or more, but {label} has one. Unset it.")
+    step = Step.of(values).seconds if has_dates(values) else 0
+    if not declared and (declared is not None or not inspect or not 0 < step < DAY // 2):
+        return values
+    clock = seconds(values["time"].values)
+    after_midnight = (clock - step) % DAY == 0
+    if not declared and not after_midnight[1:].any():
+        return values
+    falls, rises = _falls_and_rises(values, None if declared else after_midnight)
+    if not declared:
+        if (falls & ~after_midnight).any() or not falls.any() or rises.sum() < _LEAST_RISES:
+            return values
+        warn(
+            f"{label}: {values.name!r} rises through each day and resets after 00 UTC, so it is accumulated, "
+            "and was differenced. Set accumulated = true to confirm it, or false."
+        )
+    hours = np.unique(clock[falls] % DAY)
+    # A wetter day after a drier one shows no fall, but resets all the same.
+    is_daily = hours.size == 1 and 0 < step < DAY and (falls.sum() > 1 or after_midnight[falls].all())
+    resets = clock % DAY == hours[0] if is_daily else falls
+    return _differenced(values, resets, is_daily & (np.diff(clock, prepend=clock[0]) > step))
+
+
+def _falls_and_rises(values: xr.DataArray, allowed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The steps at which totals fall, and rise from above zero. It stops at a fall not `allowed`."""
+    places = thinned(values, _INSPECTED_PLACES)
+    falls, rises = np.zeros((2, values.sizes["time"]), bool)
+    # Ordinary rain gives itself away within days, so those are read first.
+    for block in [*([] if allowed is None else [slice(0, 48)]), *time_blocks(values)]:
+        part = loaded(places, slice(block.start, block.stop + 1)).transpose("time", ...).values
+        part = np.where(part < 0, np.nan, part).reshape(len(part), -1)
+        change, steps = np.diff(part, axis=0), slice(block.start + 1, block.start + len(part))
+        noise = 1e-4 * np.nansum(part, axis=1).max()
+        falls[steps] = (
+            -np.nansum(change.clip(max=0), axis=1) > _LEAST_FALL * np.nansum(part[:-1], axis=1) + noise
+        )
+        rises[steps] = ((change >= 0) & (part[:-1] > 0)).any(axis=1)
+        if allowed is not None and (falls & ~allowed).any():
+            break
+    return falls, rises
+
+
+def _differenced(values: xr.DataArray, resets: np.ndarray, after_gap: np.ndarray) -> xr.DataArray:
+    totals = computable(values)
+    amounts = (totals - totals.shift(time=1)).clip(min=0)
+    if resets.any():
+        amounts = amounts.where(xr.DataArray(~after_gap, dims="time"))
+        amounts = amounts.where(xr.DataArray(~resets, dims="time"), totals.clip(min=0))
+    return amounts.assign_attrs(values.attrs | {ACCUMULATED: 0, FIRST_UNKNOWN: int(not resets[0])})
+
+
+def from_first_known(data: xr.Dataset) -> xr.Dataset:
+    """Without a first step whose amounts differencing could not give."""
+    unknown = any(one.attrs.get(FIRST_UNKNOWN) for one in data.values())
+    return data.isel(time=slice(1, None)) if unknown else data
