@@ -34,7 +34,7 @@ class Ancestry:
 def find_ancestry(lat: np.ndarray, lon: np.ndarray, wanted: np.ndarray) -> Ancestry:
     """The ancestry of the points at flat indices `wanted`, among all that `lat` and `lon` broadcast to."""
     lat, lon = np.broadcast_arrays(lat, lon)
-    turns = _grid_turns(*lat.shape) if lat.ndim == 2 else _point_turns(lat, lon)
+    turns = turns_of(lat, lon)
     lat, lon = lat.ravel(), lon.ravel()
     located = np.isfinite(lat) & np.isfinite(lon)
     needed = np.zeros(lat.size, bool)
@@ -55,6 +55,11 @@ def find_ancestry(lat: np.ndarray, lon: np.ndarray, wanted: np.ndarray) -> Ances
             parents.append(found)
         pool = pool[~in_band]
     return _in_order(np.concatenate(points), np.concatenate(parents), wanted, turns, lat, lon)
+
+
+def turns_of(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """For each cell or point, a number that rises from coarse to fine."""
+    return _grid_turns(*lat.shape) if lat.ndim == 2 else _point_turns(lat, lon)
 
 
 def _reversed_bits(values: np.ndarray, spacing: int) -> np.ndarray:
