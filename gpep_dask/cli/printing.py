@@ -49,7 +49,8 @@ def score_lines(validation: xr.Dataset) -> list[str]:
         by_station = validation["station_scores"].to_series().dropna()
         medians = by_station.groupby(["variable", "source", "metric"], sort=False).median()
         tables.append(medians.rename_axis(index={"metric": "station median"}))
-    lines = []
+    units = validation["units"].to_series() if "units" in validation.coords else {}
+    lines, titles = [], {name: f"{name} ({unit})" for name, unit in units.items() if unit}
     for table in tables:
         series = (
             table.transpose("variable", "source", ...).to_series()
@@ -57,13 +58,13 @@ def score_lines(validation: xr.Dataset) -> list[str]:
             else table
         ).dropna()
         frame = series.unstack([0, 1], sort=False).dropna(axis=1, how="all")
-        lines += [
-            frame.to_string(
-                na_rep="", float_format=lambda value: f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3f}"
-            ),
-            "",
-        ]
+        lines += [frame.rename(columns=titles, level=0).to_string(na_rep="", float_format=_significant), ""]
     return lines
+
+
+def _significant(value: float) -> str:
+    """Four digits or more, however small the units make a score."""
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def status_lines(folder: Folder, status: Status) -> list[str]:

@@ -21,17 +21,27 @@ class Measured:
     stages: dict[str, float]
     """Wall seconds, as the run printed them."""
     output: str
+    cpu_seconds: float
+    driver_gb: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} s of CPU), "
+            f"{self.largest_gb:.2f} GB in the largest process, {self.driver_gb:.2f} GB in the driver"
+        )
 
 
 def measure(command: list[str], folder: Path | None = None) -> Measured:
     """Run a command to its end, watching it and its children."""
-    start, largest, total = time.perf_counter(), 0, 0
+    start, largest, total, driver, used = time.perf_counter(), 0, 0, 0, {}
     with tempfile.TemporaryFile("w+") as log:
         run = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
         while run.poll() is None:
             with suppress(psutil.Error):
-                sizes = [one.memory_info().rss for one in (run, *run.children(recursive=True))]
-                largest, total = max(largest, *sizes), max(total, sum(sizes))
+                processes = run, *run.children(recursive=True)
+                sizes = [one.memory_info().rss for one in processes]
+                largest, total, driver = max(largest, *sizes), max(total, sum(sizes)), max(driver, sizes[0])
+                used |= {one.pid: sum(one.cpu_times()[:2]) for one in processes}
             time.sleep(0.2)
         seconds = time.perf_counter() - start
         log.seek(0)
@@ -41,7 +51,7 @@ def measure(command: list[str], folder: Path | None = None) -> Measured:
     stages = {
         name: float(value) for name, value in re.findall(r"^(.+): \d+/\d+ blocks in ([\d.]+) s", output, re.M)
     }
-    return Measured(seconds, largest / 1e9, total / 1e9, stages, output)
+    return Measured(seconds, largest / 1e9, total / 1e9, stages, output, sum(used.values()), driver / 1e9)
 
 
 def gpep_dask(*arguments: object) -> Measured:
