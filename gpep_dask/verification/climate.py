@@ -13,7 +13,8 @@ import xarray as xr
 from gpep_dask.numerics.correlations import lag1_correlations, pair_correlations, station_correlations
 from gpep_dask.numerics.steps import month_numbers, step_length, step_numbers
 
-SCORES = ("wasserstein", "quantile_95", "dry_share", "lag1", "spatial", "cross")
+WITH_UNITS = ("wasserstein", "quantile_95")
+SCORES = (*WITH_UNITS, "dry_share", "lag1", "spatial", "cross")
 
 
 def climate_scores(

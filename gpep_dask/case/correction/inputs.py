@@ -1,6 +1,7 @@
 """Reading a correction case's sources, and reconciling their units and periods."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import xarray as xr
 
@@ -8,12 +9,16 @@ from gpep_dask.case.correction.schema import CorrectionCase
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.source import Source
-from gpep_dask.methods.correction.api import dry_threshold, train_correction, trained_on
+from gpep_dask.methods.correction.api import dry_threshold, train_correction
+from gpep_dask.methods.correction.problem import trained, trained_on
 from gpep_dask.methods.correction.settings import Correction
+from gpep_dask.methods.correction.tiling import tile_lengths
 from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.overlap import same_cells
 from gpep_dask.numerics.steps import step_length
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import require_complete
+from gpep_dask.preparation.blocks import SMALL_BYTES
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.quality import describe_grid
 from gpep_dask.preparation.times import describe_times, period_slice
@@ -36,8 +41,7 @@ class Inputs:
     @property
     def chunks(self) -> dict[str, int]:
         """The case's tile lengths; 0 for the default."""
-        dims = spatial_dims(self.model)
-        return dict.fromkeys(dims, (self.case.chunks.space or 0) ** (3 - len(dims)))
+        return _chosen_lengths(self.case, self.model)
 
     def fit(self, name: str | None = None) -> xr.Dataset:
         """The lazy trained model: the case's, or one of another method."""
@@ -46,7 +50,8 @@ class Inputs:
         assert self.reference is not None
         kinds = {key: variable.kind for key, variable in self.case.variables.items()}
         settings = self.settings.model_copy(update={"name": name or self.settings.name})
-        return train_correction(
+        train = partial(trained, first_release=True) if self.case.first_release else train_correction
+        return train(
             self.model,
             self.reference,
             kinds,
@@ -62,19 +67,21 @@ def read_inputs(case: CorrectionCase) -> Inputs:
     options, summary = case.correction, []
     reference = fit = None
     units: dict[str, str | None] = {}
+    model = _opened(case, case.model, "model")
     if case.reference is not None:
-        reference = _read(case, case.reference, "reference", {})
+        reference = _in_tiles(case, _opened(case, case.reference, "reference"), model)
+        reference = _derived(case, reference, "reference", {})
         units = {name: reference[name].attrs.get("units") for name in case.variables}
         summary.append(describe_grid(reference, "reference", case.reference.label))
     if options.fit is not None:
         require_complete(store := Folder(options.fit, case.storage_options))
         fit = store.open("fit" if "fit" in store.groups() else "")
-        if list(trained := trained_on(fit)[0]) != list(case.variables):
+        if list(kinds := trained_on(fit)[0]) != list(case.variables):
             raise InputError(
-                f"{store.label} was trained on {', '.join(trained)}. List the same variables in that order."
+                f"{store.label} was trained on {', '.join(kinds)}. List the same variables in that order."
             )
         units = {name: fit[f"{name}_baseline"].attrs.get("units") for name in case.variables}
-    model = _read(case, case.model, "model", units)
+    model = _derived(case, _in_tiles(case, model, model), "model", units)
     summary.append(describe_grid(model, "model", case.model.label))
     train, apply = slice(*options.train or (None, None)), slice(*options.apply or (None, None))
     if reference is not None and case.reference is not None:
@@ -96,18 +103,43 @@ def read_inputs(case: CorrectionCase) -> Inputs:
     )
 
 
-def _read(case: CorrectionCase, source: Source, role: str, units: dict[str, str | None]) -> xr.Dataset:
-    origins = {
-        name: getattr(variable, role) or variable.expression or name
-        for name, variable in case.variables.items()
-    }
-    grid = read_grid(source, needed_names(origins.values()))
+def _chosen_lengths(case: CorrectionCase, grid: xr.Dataset) -> dict[str, int]:
+    dims = spatial_dims(grid)
+    return dict.fromkeys(dims, (case.chunks.space or 0) ** (3 - len(dims)))
+
+
+def _origins(case: CorrectionCase, role: str) -> dict[str, str]:
+    return {name: getattr(one, role) or one.expression or name for name, one in case.variables.items()}
+
+
+def _opened(case: CorrectionCase, source: Source, role: str) -> xr.Dataset:
+    grid = read_grid(source, needed_names(_origins(case, role).values()))
     period_slice(grid, None, None, source.label)
-    if grid.sizes.get("member", 1) > 1:
+    if grid.sizes.get("member", 1) == 1:
+        return grid.isel(member=0, missing_dims="ignore", drop=True)
+    if role == "reference":
         raise InputError(
-            f"{source.label} holds {grid.sizes['member']} members. "
-            "Correct one at a time, from a file of its own."
+            f"{source.label} holds {grid.sizes['member']} members, but a reference is one record. "
+            "Give a file with one of them."
         )
+    return grid
+
+
+def _in_tiles(case: CorrectionCase, grid: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
+    """So that each task reads its own tile. Blocks of steps would all have to be held at once."""
+    if grid.nbytes <= SMALL_BYTES or not same_cells(grid, model):
+        return grid
+    lengths = {"member": 1, **tile_lengths(model, _chosen_lengths(case, model))}
+    return grid.assign(
+        {
+            name: values.variable.chunk({dim: lengths.get(str(dim), -1) for dim in values.dims})
+            for name, values in grid.data_vars.items()
+        }
+    )
+
+
+def _derived(case: CorrectionCase, grid: xr.Dataset, role: str, units: dict[str, str | None]) -> xr.Dataset:
+    origins, source = _origins(case, role), getattr(case, role)
     fields = {
         name: derive(grid, text, source.label, case.variables[name].kind, units.get(name) or AS_IS)
         for name, text in origins.items()
@@ -115,7 +147,7 @@ def _read(case: CorrectionCase, source: Source, role: str, units: dict[str, str 
     for name, values in fields.items():
         if case.variables[name].kind == "precipitation" and "units" not in values.attrs:
             check_assumed_units(values, origins[name], "precipitation", source.label, refuse=False)
-    return xr.Dataset(fields).isel(member=0, missing_dims="ignore", drop=True)
+    return xr.Dataset(fields)
 
 
 def _training_period(case: CorrectionCase, model: xr.Dataset, reference: xr.Dataset, label: str) -> slice:

@@ -1,14 +1,20 @@
 """A correction case as stages of a job."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
-from gpep_dask.case.correction.inputs import read_inputs
+import xarray as xr
+
+from gpep_dask.case.correction.inputs import Inputs, read_inputs
 from gpep_dask.case.correction.schema import CorrectionCase
 from gpep_dask.execution.job import Groups, Job, Stage, StoredGroups, Window
 from gpep_dask.inputs.digest import digest
-from gpep_dask.methods.correction.api import apply_correction
-from gpep_dask.methods.correction.tiling import TILE
-from gpep_dask.numerics.layout import spatial_chunks
+from gpep_dask.methods.correction.api import fitting_model
+from gpep_dask.methods.correction.notices import DIAGNOSTICS, warn_of
+from gpep_dask.methods.correction.problem import REVISION, corrected, trained_on
+from gpep_dask.methods.correction.tiling import tile_lengths
+from gpep_dask.numerics.cells import positions
 
 _WORKSPACE_BYTES = 100_000_000
 
@@ -17,21 +23,27 @@ def plan(case: CorrectionCase) -> Job:
     """Read and check the inputs. A month depends on the whole period, so a store cannot be extended."""
     inputs = read_inputs(case)
     fit, model = inputs.fit(), inputs.model
-    corrected = apply_correction(fit, model, time=inputs.apply, chunks=inputs.chunks)
-    chunks = spatial_chunks(model, TILE, inputs.chunks)
-    tiles = math.prod(-(-model.sizes[dim] // size) for dim, size in chunks.items())
-    task_bytes = _WORKSPACE_BYTES + 30 * math.prod(chunks.values()) * model.sizes["time"] * len(
-        case.variables
-    )
-
-    def apply(stored: StoredGroups, _window: Window) -> Groups:
-        return {
-            "": apply_correction(stored.open_unchunked("fit"), model, time=inputs.apply, chunks=inputs.chunks)
-        }
-
+    result_bytes = fitting_model(fit, model)[list(case.variables)].sel(time=inputs.apply).nbytes
+    lengths, members = tile_lengths(model, inputs.chunks), model.sizes.get("member", 1)
+    tiles = math.prod(-(-model.sizes[dim] // size) for dim, size in lengths.items())
+    record_bytes = 30 * math.prod(lengths.values()) * model.sizes["time"] * len(case.variables)
     stages = [
-        Stage("train", lambda *_: {"fit": fit}, {}, 12 * tiles, fit.nbytes, task_bytes),
-        Stage("apply", apply, {}, tiles, corrected.nbytes, task_bytes),
+        Stage(
+            "train",
+            lambda *_: {"fit": fit},
+            {},
+            12 * tiles,
+            fit.nbytes,
+            _WORKSPACE_BYTES + members * record_bytes,
+        ),
+        Stage(
+            "apply",
+            partial(_apply, inputs),
+            {},
+            members * tiles,
+            result_bytes,
+            _WORKSPACE_BYTES + record_bytes,
+        ),
     ]
     settings = case.model_dump(
         mode="json",
@@ -40,6 +52,9 @@ def plan(case: CorrectionCase) -> Job:
         exclude_defaults=True,
     )
     settings |= {"method": case.method, "order of variables": list(case.variables)}
+    if not case.first_release:
+        settings["revision"] = REVISION
+        stages.append(Stage("review", partial(_review, case)))
     sources = {"model": model, "reference": inputs.reference, "fit": inputs.stored_fit}
     return Job(
         stages,
@@ -47,3 +62,26 @@ def plan(case: CorrectionCase) -> Job:
         lambda _: {role: digest(data) for role, data in sources.items() if data is not None},
         inputs.summary,
     )
+
+
+def _apply(inputs: Inputs, stored: StoredGroups, _window: Window) -> Groups:
+    fit, names, early = stored.open_unchunked("fit"), list(inputs.case.variables), inputs.case.first_release
+    recipe = replace(trained_on(fit)[1], early_store=early)
+    result = corrected(
+        fit, fitting_model(fit, inputs.model), recipe, inputs.apply, inputs.chunks, diagnostics=True
+    )
+    return {"": result[names]} | ({} if early else {"diagnostics": result.drop_vars([*names, "time"])})
+
+
+def _review(case: CorrectionCase, stored: StoredGroups, _window: Window) -> Groups:
+    """Warn of what the diagnostics show, and store their totals."""
+    diagnostics, totals = stored.open_unchunked("diagnostics"), {}
+    for name in case.variables:
+        maps = {key: diagnostics[f"{name}_{key}"].load() for key in DIAGNOSTICS}
+        if "member" in diagnostics.dims:
+            maps = {"bounded": maps["bounded"].sum("member"), "small_samples": maps["small_samples"][0]}
+        warn_of(name, {key: one.values for key, one in maps.items()}, *positions(diagnostics))
+        for key, meaning in DIAGNOSTICS.items():
+            attrs = {"long_name": f"{name}: {meaning}, in all cells", "units": "1"}
+            totals[f"{name}_{key}_total"] = xr.Variable((), maps[key].values.sum(), attrs)
+    return {"diagnostics": xr.Dataset(totals)}

@@ -1,6 +1,7 @@
 """The keys of a bias-correction case."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -47,6 +48,18 @@ class CorrectionCase(Case):
     """The variables. Their order is the conditioning order: put precipitation last."""
     correction: CaseCorrection = CaseCorrection()
     """The method and the periods."""
+
+    _first_release: bool = False
+
+    @property
+    def first_release(self) -> bool:
+        """Whether the store was begun without bounds and cross-validation, and is to be finished so."""
+        return self._first_release
+
+    def as_begun(self, recorded: Mapping[str, Any]) -> Self:
+        case = self.model_copy()
+        case._first_release = "revision" not in recorded
+        return case
 
     @model_validator(mode="after")
     def _check(self) -> Self:

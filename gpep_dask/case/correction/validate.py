@@ -10,14 +10,19 @@ from gpep_dask.errors import InputError, warn
 from gpep_dask.methods.correction.api import apply_correction
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.overlap import onto_grid
-from gpep_dask.verification.climate import SCORES, climate_scores
+from gpep_dask.preparation.times import DAY, Step
+from gpep_dask.preparation.units import conversion, stated_units
+from gpep_dask.verification.climate import SCORES, WITH_UNITS, climate_scores
 
 _METHODS = ("quantile-mapping", "cca", "spcde")
 _MOST_CELLS = 400
 
 
 def validate(case: CorrectionCase) -> xr.Dataset:
-    """Score the years of `correction.apply` that the reference covers and training does not."""
+    """Score the years of `correction.apply` that the reference covers and training does not.
+
+    Members are scored one by one, and their scores averaged.
+    """
     inputs = read_inputs(case)
     model, reference = inputs.model, inputs.reference
     if reference is None:
@@ -42,12 +47,15 @@ def validate(case: CorrectionCase) -> xr.Dataset:
         )
     sources = {
         "model": model,
-        **{name: apply_correction(inputs.fit(name), model, time=inputs.apply) for name in _METHODS},
+        **{
+            name: apply_correction(inputs.fit(name), model, time=inputs.apply, diagnostics=True)
+            for name in _METHODS
+        },
     }
     sources["reference"] = xr.Dataset({name: onto_grid(reference[name], model) for name in case.variables})
     (parts,) = dask.compute(
         {
-            name: data.isel({**middle, "time": data["time"].dt.year.isin(years).values})
+            name: data[list(case.variables)].isel({**middle, "time": data["time"].dt.year.isin(years).values})
             for name, data in sources.items()
         }
     )
@@ -56,10 +64,32 @@ def validate(case: CorrectionCase) -> xr.Dataset:
         {name: variable.kind == "precipitation" for name, variable in case.variables.items()},
     )
     table = np.stack(
-        [climate_scores(data, truth, wet, inputs.settings.dry) for data in parts.values()], axis=1
+        [
+            np.mean([climate_scores(one, truth, wet, inputs.settings.dry) for one in _members(data)], axis=0)
+            for data in parts.values()
+        ],
+        axis=1,
     )
+    units = []
+    for row, name in enumerate(wet):
+        unit, factor = _readable(reference[name], wet[name])
+        table[row, :, : len(WITH_UNITS)] *= factor
+        units.append(unit)
     labels = {"variable": wet, "source": parts, "score": SCORES}
     return xr.Dataset(
         {"scores": (tuple(labels), table)},
         {dim: np.array(list(names), object) for dim, names in labels.items()},
-    )
+    ).assign_coords(units=("variable", np.array(units, object)))
+
+
+def _members(data: xr.Dataset) -> list[xr.Dataset]:
+    return [data.isel(member=i, missing_dims="ignore") for i in range(data.sizes.get("member", 1))]
+
+
+def _readable(values: xr.DataArray, wet: bool) -> tuple[str, float]:
+    """The units of a variable's errors, and the factor to them: precipitation is in mm a step."""
+    if not wet or not stated_units(values):
+        return values.attrs.get("units", ""), 1.0
+    step = Step.of(values)
+    factor = float(np.mean(conversion(values.attrs["units"], "mm", step, values)[0]))
+    return "mm/day" if step.seconds == DAY else "mm", factor

@@ -20,6 +20,7 @@ from gpep_dask.numerics.compiled import kernel
 
 _SET_SCALE = 0.15  # small inputs are learnt last, so a short record teaches the commonest shapes first
 _WIDEST_SCORE = 5.0
+_COPY_DIFFERENCE = 0.05
 
 
 def terms_of(variable: int, settings: Correction) -> np.ndarray:
@@ -82,11 +83,14 @@ def _for_network(
 class Chain:
     """Corrects series in conditioning order, keeping the model's and the corrected scores of those done."""
 
-    def __init__(self, steps: np.ndarray, cells: int, variables: int, settings: Correction) -> None:
+    def __init__(
+        self, steps: np.ndarray, cells: int, variables: int, settings: Correction, redraw_copies: bool
+    ) -> None:
+        self._redraw_copies = redraw_copies
         self._settings, self._spqrs = settings, [spqr_of(v, settings) for v in range(variables)]
         self._starts = (np.diff(steps, prepend=steps[:1] - 2) != 1) & settings.lag
         # Neighbour -1 reads the last cell, which stays zero.
-        self._model, self._corrected = np.zeros((2, cells + 1, variables, steps.size))
+        self._model, self._drawn, self._corrected = np.zeros((3, cells + 1, variables, steps.size))
         self._edges = np.zeros((cells + 1, variables))
 
     def correct(
@@ -97,23 +101,42 @@ class Chain:
         edge: float,
         normals: np.ndarray,
         network: np.ndarray,
+        strengths: np.ndarray,
         random: np.random.Generator,
     ) -> np.ndarray:
-        """``Q(F(score | model's set, model) | corrected set, reference)`` at ``cells[0]``, given the rest."""
+        """``Q(F(score | model's set, model) | corrected set, reference)`` at ``cells[0]``, given the rest.
+
+        `strengths` are of the spatial, cross and lag dependence, and 1 for one that the settings leave out.
+        """
         spqr, network = self._spqrs[v], np.ascontiguousarray(network, np.float32)
         self._model[cells[0], v], self._edges[cells[0], v] = scores, edge
         slot, variable, lag = terms_of(v, self._settings).T
-        cases = self._model[cells[slot], variable, np.maximum(np.arange(scores.size)[:, None] - lag, 0)]
-        edges = np.broadcast_to(self._edges[cells[slot], variable], cases.shape)
-        latent = complete(Censored(cases, edges), normals[0], random)
+        where = cells[slot], variable, np.maximum(np.arange(scores.size)[:, None] - lag, 0)
+        edges = np.broadcast_to(self._edges[cells[slot], variable], where[2].shape)
+        latent = complete(Censored(self._model[where], edges), normals[0], random)
         features, response = _for_network(latent, normals[0], 0, np.zeros(scores.size))
-        self._corrected[cells[0], v] = latent[:, -1]
+        self._drawn[cells[0], v] = self._corrected[cells[0], v] = latent[:, -1]
+        # Each case draws its set's zeros anew. What is not corrected keeps those draws, and so its values.
+        kind = np.select([slot > 0, variable < v], [0, 1], 2)
+        offsets = (1 - strengths[kind]) * (latent - self._drawn[where])
         reads, line = np.column_stack([cells[slot], variable, lag]), regression_line(normals[1])
         weights = mixture(network, spqr.sizes, np.ascontiguousarray(features))
+        beside = self._model[cells[1:][cells[1:] >= 0], v]
+        if self._redraw_copies and _is_copy(scores, beside):
+            # The model has nothing of its own to say of this cell, so its residuals are drawn.
+            weights[:], response = spqr.uniform, random.random(scores.size)
         _recolour(
-            self._corrected, reads, self._starts, weights, response, line, network, spqr.sizes, spqr.integrals
-        )
+            self._corrected, reads, offsets, self._starts, weights, response, line,
+            network, strengths.min(), spqr.sizes, spqr.integrals,
+        )  # fmt: skip
         return np.where(np.isnan(scores), np.nan, self._corrected[cells[0], v])
+
+
+def _is_copy(scores: np.ndarray, neighbours: np.ndarray) -> bool:
+    """Whether a series repeats a neighbour's, as where two sites share one cell of the model."""
+    with np.errstate(invalid="ignore"):
+        alike = (scores == neighbours) | (np.abs(scores - neighbours) < _COPY_DIFFERENCE)
+    return bool(np.isfinite(scores).any() and (alike[:, ~np.isnan(scores)].mean(axis=1) > 0.99).any())
 
 
 @kernel
@@ -135,17 +158,20 @@ def _normal_quantile(probability: float) -> float:
 def _recolour(
     corrected: np.ndarray,
     reads: np.ndarray,
+    offsets: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
     response: np.ndarray,
     line: np.ndarray,
     network: np.ndarray,
+    share: float,
     sizes: np.ndarray,
     integrals: np.ndarray,
 ) -> None:
     """Step by step, give the series in the last row of `reads` the reference's conditional distribution.
 
-    A step that `starts` a run has nothing before it, and stays as it is.
+    A step that `starts` a run has nothing before it, and stays as it is. `share` is how much of the network's
+    correction is made.
     """
     inputs = np.zeros((1, sizes[0]), np.float32)
     inputs[0, -2] = 1
@@ -153,10 +179,12 @@ def _recolour(
         if not starts[step]:
             mean = line[-2]
             for i in range(len(reads) - 1):
-                feature = corrected[reads[i, 0], reads[i, 1], step - reads[i, 2]]
+                feature = corrected[reads[i, 0], reads[i, 1], step - reads[i, 2]] + offsets[step, i]
                 inputs[0, i] = _SET_SCALE * feature
                 mean += line[i] * feature
             inputs[0, -3] = mean
             probability = cdf(integrals, weights[step], response[step])
             residual = _normal_quantile(quantile(integrals, mixture(network, sizes, inputs)[0], probability))
+            if share < 1:
+                residual = share * residual + (1 - share) * _normal_quantile(response[step])
             corrected[reads[-1, 0], reads[-1, 1], step] = mean + line[-1] * residual

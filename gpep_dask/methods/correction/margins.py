@@ -9,6 +9,8 @@ LEVELS = np.linspace(0, 1, 201)
 FEWEST_VALUES = 5
 
 _LARGEST_RATIO = 4.0
+_TRUSTED_STORMS = 50  # so many equal storms give a mean to within about 15 %
+_STEEPEST_TAIL = 10.0  # a model whose maximum is further below the reference's is nearly dry
 _TAIL = 1e-3
 _KEPT_EXCESS = 0.5  # with the slow change taken out, much of an excess is the chance of a short record
 
@@ -71,12 +73,20 @@ def quantile_map(
     return mapped + _KEPT_EXCESS * (values - np.clip(values, model.quantiles[0], model.quantiles[-1]))
 
 
+def ceiling(values: np.ndarray, model: Margin, reference: Margin, limit: float) -> np.ndarray:
+    """The most that the reference supports for each of the model's amounts.
+
+    A nearly dry model says nothing of how far beyond the reference's maximum its own storms would lie.
+    """
+    top, excess = reference.quantiles[-1], np.maximum(values - model.quantiles[-1], 0)
+    return np.minimum(top + _KEPT_EXCESS * _STEEPEST_TAIL * excess, limit * top)
+
+
 def slow_mean(values: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
     """At each step, the mean of all values within half a window of years."""
-    known, index = np.isfinite(values), years - years.min()
-    near = np.abs(np.subtract.outer(*[np.arange(index.max() + 1)] * 2)) <= window // 2
-    totals, counts = (near @ np.bincount(index, weights) for weights in (np.where(known, values, 0), known))
-    return (totals / np.where(counts > 0, counts, np.nan))[index]
+    known = np.isfinite(values)
+    totals, counts = (_window_sums(one, years, window) for one in (np.where(known, values, 0), known))
+    return totals / np.where(counts > 0, counts, np.nan)
 
 
 def change_since(slow: np.ndarray, baseline: float, *, intermittent: bool) -> np.ndarray:
@@ -84,3 +94,15 @@ def change_since(slow: np.ndarray, baseline: float, *, intermittent: bool) -> np
     if intermittent:
         return np.clip((slow + 1e-30) / (baseline + 1e-30), 1 / _LARGEST_RATIO, _LARGEST_RATIO)
     return slow - baseline
+
+
+def ratio_weights(amounts: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
+    """At each step, how far the slow mean can be trusted, from 0 to 1: by its effective number of storms."""
+    totals, squares = (_window_sums(np.nan_to_num(amounts) ** power, years, window) for power in (1, 2))
+    return np.minimum(totals**2 / np.where(squares > 0, squares, 1) / _TRUSTED_STORMS, 1)
+
+
+def _window_sums(values: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
+    index = years - years.min()
+    near = np.abs(np.subtract.outer(*[np.arange(index.max() + 1)] * 2)) <= window // 2
+    return (near @ np.bincount(index, values))[index]

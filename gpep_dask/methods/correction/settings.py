@@ -18,14 +18,17 @@ class Correction(Settings):
     """The running mean that defines the slow change."""
     dry: NonNegativeFloat = 0.001
     """Precipitation below this is zero: in mm, but in the reference's units if it is set from Python."""
+    tail_limit: float = Field(default=2.0, ge=1)
+    """Precipitation stays under this many times the reference's largest in the month, times its change."""
+    dependence: Literal["cross-validated", "full"] = "cross-validated"
+    """SPCDE: correct each dependence as far as withheld training years support, or in full."""
     neighbours: NonNegativeInt = 5
     """SPCDE: earlier cells that each is conditioned on; 0 corrects each site alone."""
     lag: bool = True
     """SPCDE: condition on the step before."""
     season_months: int | None = Field(default=None, ge=0, le=6)
     """SPCDE: months on each side that a month's network also learns from, with season as an input.
-    Above 0, precipitation's margins borrow from the adjacent months too. Default: 2 with under 10 years of
-    training, 1 with under 20, else 0."""
+    Default: 2 with under 10 years of training, 1 with under 20, else 0."""
     hidden: tuple[PositiveInt, PositiveInt] = (30, 20)
     """SPCDE: nodes in the two hidden layers."""
     splines: int = Field(default=20, ge=3)

@@ -39,21 +39,22 @@ class Spqr:
         return np.pad(np.linspace(0, 1, self.settings.splines - 1), 2, mode="edge")
 
     @property
-    def _areas(self) -> np.ndarray:
+    def uniform(self) -> np.ndarray:
+        """The weights on the splines that give a uniform density: each one's area."""
         return (self._knots[3:] - self._knots[:-3]) / 3
 
     def densities(self, response: np.ndarray) -> np.ndarray:
         """Each quadratic M-spline at each response."""
         from scipy.interpolate import BSpline
 
-        return (BSpline.design_matrix(response, self._knots, 2).toarray() / self._areas).astype(np.float32)
+        return (BSpline.design_matrix(response, self._knots, 2).toarray() / self.uniform).astype(np.float32)
 
     @cached_property
     def integrals(self) -> np.ndarray:
         """The I-splines on an even grid, as ``(point, spline)``."""
         from scipy.interpolate import BSpline
 
-        return BSpline(self._knots, np.diag(1 / self._areas), 2).antiderivative()(
+        return BSpline(self._knots, np.diag(1 / self.uniform), 2).antiderivative()(
             np.linspace(0, 1, _GRID + 1)
         )
 
@@ -64,7 +65,7 @@ class Spqr:
             for before, after in zip(self.sizes[:-1], self.sizes[1:], strict=True)
         ]
         layers[0][-1] = layers[1][-1] = layers[2][:] = 0
-        layers[2][-1] = np.log(self._areas)
+        layers[2][-1] = np.log(self.uniform)
         return np.concatenate([layer.ravel() for layer in layers]).astype(np.float32)
 
     def train(self, features: np.ndarray, response: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -1,96 +1,80 @@
-"""Tiles of cells, and gathering from other tiles what a tile is conditioned on."""
+"""Which cells each task reads: a tile with what it is conditioned on, or a patch for cross-validation."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
-from gpep_dask.methods.correction.blocks import Cells
 from gpep_dask.methods.correction.ordering import ancestors, earlier_neighbours, max_min_order
+from gpep_dask.methods.correction.recipe import Cells, Recipe
+from gpep_dask.numerics.ancestry import turns_of
 from gpep_dask.numerics.cells import positions
-from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
-from gpep_dask.numerics.sphere import unit_vectors
+from gpep_dask.numerics.layout import spatial_chunks
+from gpep_dask.numerics.sphere import nearest, unit_vectors
+from gpep_dask.numerics.tiles import Tiles
 
-TILE = 16
+_TILE = 16
+_SMALLEST_TILE = 4
+_PATCH_CELLS = 25
+_CELLS_PER_PATCH = 200
+_MOST_PATCHES = 16
 
 
-class Tiling:
+def tile_lengths(model: xr.Dataset, chunks: Mapping[str, int] | None) -> dict[str, int]:
+    """Those chosen, or by default smaller the more members a tile is trained on."""
+    return spatial_chunks(
+        model, max(round(_TILE / model.sizes.get("member", 1) ** 0.5), _SMALLEST_TILE), chunks
+    )
+
+
+class Tiling(Tiles):
     """The tiles of a grid or of points, and the conditioning order of all cells."""
 
-    def __init__(self, grid: xr.Dataset, neighbours: int, chunks: Mapping[str, int] | None) -> None:
-        self.dims, self.chunks = spatial_dims(grid), spatial_chunks(grid, TILE, chunks)
-        places = np.nan_to_num(unit_vectors(*positions(grid)))
-        numbers = np.arange(places[..., 0].size).reshape(places.shape[:-1])
-        order = max_min_order(places.reshape(-1, 3)) if neighbours else numbers.ravel()
+    def __init__(self, model: xr.Dataset, recipe: Recipe, chunks: Mapping[str, int] | None) -> None:
+        lengths = tile_lengths(model, chunks)
+        super().__init__({dim: model.sizes[dim] for dim in lengths}, lengths)
+        self.lat, self.lon = positions(model)
+        self._places = np.nan_to_num(unit_vectors(self.lat, self.lon)).reshape(-1, 3)
+        self._neighbours = recipe.settings.neighbours
+        if not self._neighbours:
+            order = np.arange(self.lat.size)
+        elif recipe.early_fit:
+            order = max_min_order(self._places)
+        else:
+            # An exact order breaks a grid's ties row by row, which chains each cell to the domain's edge.
+            order = np.argsort(turns_of(self.lat, self.lon))
         self._turn, self._parents = (
             np.argsort(order),
-            earlier_neighbours(places.reshape(-1, 3), order, neighbours),
+            earlier_neighbours(self._places, order, self._neighbours),
         )
-        layout = da.from_array(numbers, tuple(self.chunks.values()), name=False)
-        self.counts = layout.numblocks
-        self.tiles = [numbers[part] for part in da.core.slices_from_chunks(layout.chunks)]
-        self._tile_of, self._row_of = np.empty((2, numbers.size), int)
-        for number, tile in enumerate(self.tiles):
-            self._tile_of[tile.ravel()], self._row_of[tile.ravel()] = number, np.arange(tile.size)
 
-    def cells(self, tile: np.ndarray, *, all_ancestors: bool) -> Cells:
-        """A tile with its neighbours, for training, or with all their ancestors, for applying."""
-        own = tile.ravel()
-        ids = (
-            ancestors(own, self._parents)
-            if all_ancestors
-            else np.setdiff1d(np.append(own, self._parents[own]), [-1])
-        )
+    def with_parents(self) -> list[Cells]:
+        """Each tile with its neighbours, for training."""
+        return [
+            self._cells(own, np.setdiff1d(np.append(own, self._parents[own]), -1)) for own in self.cells()
+        ]
+
+    def with_ancestors(self) -> list[Cells]:
+        """Each tile with all that it is conditioned on, directly or not, for applying."""
+        return [self._cells(own, ancestors(own, self._parents)) for own in self.cells()]
+
+    def patches(self) -> list[Cells]:
+        """Clusters of cells spread evenly over the domain, each conditioned within itself."""
+        tree = cKDTree(self._places)
+        parts = np.array_split(tree.indices, min(-(-tree.n // _CELLS_PER_PATCH), _MOST_PATCHES))
+        centres = np.array([self._places[part].mean(axis=0) for part in parts])
+        found = []
+        for ids in nearest(tree, centres, _PATCH_CELLS)[0]:
+            ids, rows = ids[np.argsort(self._turn[ids])], np.arange(ids.size)
+            found.append(Cells(ids, earlier_neighbours(self._places[ids], rows, self._neighbours), rows))
+        return found
+
+    def _cells(self, own: np.ndarray, ids: np.ndarray) -> Cells:
         ids = ids[np.argsort(self._turn[ids])]
-        row = {cell: i for i, cell in enumerate(ids.tolist())}
-        parents = np.array(
-            [[row.get(parent, -1) for parent in one] for one in self._parents[ids].tolist()], int
-        )
-        return Cells(ids, parents, np.array([row[cell] for cell in own.tolist()]))
 
-    def blocks(self, variables: Sequence[xr.Variable]) -> list[Any]:
-        """Per tile, one delayed list of the variables as ``(cell, ...)``."""
-        arrays = [
-            one.to_base_variable()
-            .chunk({dim: self.chunks.get(str(dim), -1) for dim in one.dims})
-            .transpose(*self.dims, ...)
-            .data
-            for one in variables
-        ]
-        tiles = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True)
-        return [dask.delayed(_flatten, pure=True)(list(tile), len(self.dims)) for tile in tiles]
+        def rows(cells: np.ndarray) -> np.ndarray:
+            found = np.searchsorted(self._turn[ids], self._turn[cells]).clip(max=ids.size - 1)
+            return np.where(ids[found] == cells, found, -1)
 
-    def gather(self, blocks: list[Any], cells: Cells, columns: np.ndarray | int) -> Any:
-        """A delayed list of each variable at some cells and at `columns` of its second axis."""
-        groups = [
-            np.flatnonzero(self._tile_of[cells.ids] == tile) for tile in np.unique(self._tile_of[cells.ids])
-        ]
-        take = dask.delayed(_take, pure=True)
-        pieces = [
-            take(blocks[self._tile_of[cells.ids[group[0]]]], self._row_of[cells.ids[group]], columns)
-            for group in groups
-        ]
-        return dask.delayed(_join, pure=True)(pieces, np.argsort(np.concatenate(groups)))
-
-    def assemble(self, tiles: list[da.Array]) -> da.Array:
-        """One array from each tile's, whose last axes are the tile's."""
-        columns = self.counts[-1]
-        rows = [
-            da.concatenate(tiles[start : start + columns], axis=-1) for start in range(0, len(tiles), columns)
-        ]
-        return da.concatenate(rows, axis=-2) if len(self.dims) == 2 else rows[0]
-
-
-def _flatten(arrays: list[np.ndarray], spatial: int) -> list[np.ndarray]:
-    return [array.reshape(-1, *array.shape[spatial:]) for array in arrays]
-
-
-def _take(arrays: list[np.ndarray], rows: np.ndarray, columns: np.ndarray | int) -> list[np.ndarray]:
-    return [array[rows][:, columns] for array in arrays]
-
-
-def _join(pieces: list[list[np.ndarray]], order: np.ndarray) -> list[np.ndarray]:
-    return [np.concatenate(parts)[order] for parts in zip(*pieces, strict=True)]
+        return Cells(ids, rows(self._parents[ids]), rows(own))

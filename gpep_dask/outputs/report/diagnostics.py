@@ -11,6 +11,7 @@ from gpep_dask.outputs.report.verification import station_map
 from gpep_dask.preparation.times import shown
 
 _MOST_MAPS = 12
+_SHOWN_LAST = ("time", "season", "member")
 _REPEATS_PRODUCT = ("_mu", "_max")
 
 
@@ -18,10 +19,8 @@ def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Fi
     """Maps of what lies on a grid, scores of the stations, and a table of single numbers."""
     for group, data in groups.items():
         data = _with_plain_positions(data)
-        last = data.isel({dim: -1 for dim in ("time", "season") if dim in data.dims})
-        when = "".join(
-            f", {dim} {shown(last[dim].values)}" for dim in ("time", "season") if dim in last.coords
-        )
+        last = data.isel({dim: -1 for dim in _SHOWN_LAST if dim in data.dims})
+        when = "".join(f", {dim} {shown(last[dim].values)}" for dim in _SHOWN_LAST if dim in last.coords)
         if "lat" in data.coords:
             space = set(figures.space_of(data))
             fields = {
@@ -33,6 +32,8 @@ def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Fi
                 yield group + when, figures.maps(dict(list(fields.items())[:_MOST_MAPS]), signed=False)
         if biases := _training_biases(data):
             yield "model minus reference in training, mean of the months", figures.maps(biases, signed=True)
+        if "strength" in data and "dependence" in data.dims:
+            yield data["strength"].attrs["long_name"], data["strength"].astype(float).to_series().unstack()
         scored = [
             str(name).removesuffix("_metrics") for name in data.data_vars if str(name).endswith("_metrics")
         ]

@@ -5,6 +5,7 @@ import xarray as xr
 import gpep_dask
 from gpep_dask.case.correction import METHOD
 from gpep_dask.case.load import load_case
+from gpep_dask.cli.printing import score_lines
 from tests import cases
 
 KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
@@ -20,6 +21,30 @@ def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path)
     case.write_text(case.read_text().replace('reference.path = "observed.nc"', ""))
     again = cases.run(case, "output=again.zarr", "correction={fit='corrected.zarr', apply=[2007, 2016]}")
     xr.testing.assert_equal(again.to_dataset(), first.to_dataset())
+
+
+def test_members_are_corrected_in_one_run_that_reports_its_bounds_in_readable_units(tmp_path, command):
+    case = METHOD.write_demo(tmp_path)
+    model, observed = (
+        xr.load_dataset(tmp_path / f"{name}.nc").isel(lat=[0]) for name in ("model", "observed")
+    )
+    model = xr.concat([model, model.roll(time=365)], "member")
+    model["pr"][..., 1] *= 1e-3
+    model["pr"][1, -5, 0, 1] = 1 / 86400
+    model.to_netcdf(tmp_path / "model.nc")
+    rate = (observed["pr"] / 86400).assign_attrs(units="kg m-2 s-1")
+    observed.assign(pr=rate).to_netcdf(tmp_path / "observed.nc")
+    status, output = command("run", case, "--set", "correction.name=quantile-mapping")
+    assert status == 0 and "held down to what the reference supports" in output and "(35, -109.5)" in output
+    store = cases.read(tmp_path / "corrected.zarr")
+    assert store["pr"].dims == ("member", "time", "lat", "lon") and store["pr"].max() < 2 * rate.max()
+    assert store["diagnostics/pr_bounded"][1, 0, 1] > 0
+    assert command("report", tmp_path / "corrected.zarr")[0] == 0
+    keys = "correction={train=[2007, 2008], apply=[2009, 2010], neighbours=0, lag=false}"
+    scores = METHOD.validate(load_case(case, [keys]))
+    assert 0.1 < scores["scores"].sel(variable="pr", source="model", score="wasserstein") < 10
+    assert "pr (mm/day)" in score_lines(scores)[0]
+    assert f"{float(scores['scores'][1, 0, 0]) * 1e-5:.4g}" in score_lines(scores * 1e-5)[0]
 
 
 def test_vancouver_keeps_its_warming_beside_a_duplicated_site(real_data, tmp_path):
@@ -55,4 +80,4 @@ def test_the_southwest_gains_dependence_and_loses_little(real_data):
     raw = scores.sel(source="model").values
     np.testing.assert_allclose(raw, [0.327, 2.99, 0.285, 0.189, 0.214, 0.339], rtol=0.01)
     ours, mapped = (scores.sel(source=name).to_series() for name in ("spcde", "quantile-mapping"))
-    assert ours["cross"] <= 0.17 and ours["spatial"] < mapped["spatial"] and (ours < 1.15 * mapped).all()
+    assert ours["cross"] < 0.14 and ours["spatial"] < mapped["spatial"] and (ours < 1.1 * mapped).all()
