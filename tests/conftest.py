@@ -21,6 +21,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Staged inputs stay out of the user's cache."""
+    with mock.patch.dict(os.environ, GPEP_DASK_CACHE=str(tmp_path_factory.mktemp("cache"))):
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data sets and peers' outputs, which is not part of the repository."""

@@ -1,43 +1,54 @@
-"""NetCDF, Zarr and GeoTIFF files as lazily indexed datasets with decoded, sorted times."""
+"""NetCDF, Zarr, GRIB and raster files as lazily indexed datasets with decoded, sorted times."""
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from netCDF4 import default_fillvals
 
-from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs.files import kind_of, read_bytes
+from gpep_dask.errors import InputError, InputWarning, examples, warn
+from gpep_dask.inputs import rasters
+from gpep_dask.inputs.files import TABLE_KINDS, as_plain_file, is_plain_file, kind_of, read_bytes, state_of
 from gpep_dask.inputs.source import Source
 from gpep_dask.locations import is_url, redacted
 from gpep_dask.preparation.blocks import SMALL_BYTES
-from gpep_dask.preparation.units import convert_units
+from gpep_dask.preparation.units import convert_units, parse_units
 
-_DECODING = {"decode_times": False, "decode_timedelta": False, "cache": False}
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_LOADED_BYTES = 200_000_000  # a larger file in an archive is unpacked instead
 
 
 def open_dataset(location: str, source: Source) -> xr.Dataset:
     """Open one file or store. Packed values are unpacked; times are left for `decode_time`."""
+    return open_parts(location, source)[0]
+
+
+def open_parts(location: str, source: Source) -> list[xr.Dataset]:
+    """As `open_dataset`, with each of the sets of fields that a GRIB file may hold."""
     kind = kind_of(location, source)
+    if kind in TABLE_KINDS:
+        raise InputError(f"{redacted(location)} is a table among grids. Leave it out of the path.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about metadata that is repaired or unused here
-            if kind == "geotiff":
-                return _open_geotiff(read_bytes(location, source))
+            warnings.simplefilter("default", InputWarning)
+            if kind == "grib":
+                return _open_grib(as_plain_file(location, source), redacted(location))
             if kind == "zarr":
-                options = {"storage_options": source.storage_options} if is_url(location) else {}
-                return _complete(xr.open_dataset(location, engine="zarr", **options, **_DECODING), location)  # type: ignore[arg-type]
-            if is_url(location):
-                return xr.load_dataset(
-                    memoryview(read_bytes(location, source)),
-                    engine="netcdf4",
-                    decode_times=False,
-                    decode_timedelta=False,
+                options: dict[str, Any] = (
+                    {"storage_options": source.storage_options} if is_url(location) else {}
                 )
-            return xr.open_dataset(location, engine="netcdf4", **_DECODING)  # type: ignore[arg-type]
+                store = xr.open_dataset(location, engine="zarr", cache=False, **options, **_DECODING)
+                return [_complete(store, location)]
+            opener = {"geotiff": rasters.open_geotiff, "esri-ascii": rasters.open_esri_ascii}.get(
+                kind, _open_netcdf
+            )
+            return [opener(location, source)]
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError, RuntimeError, EOFError) as error:
         raise InputError(
             redacted(
                 f"Cannot open {location} as {kind}: {error}. It may be damaged or cut short: copy it again."
@@ -45,32 +56,60 @@ def open_dataset(location: str, source: Source) -> xr.Dataset:
         ) from None
 
 
+def _open_netcdf(location: str, source: Source) -> xr.Dataset:
+    if is_url(location) or (
+        not is_plain_file(location, source) and state_of(location, source)[0] < _LOADED_BYTES
+    ):
+        raw = xr.load_dataset(memoryview(read_bytes(location, source)), engine="netcdf4", decode_cf=False)
+    else:
+        raw = xr.open_dataset(as_plain_file(location, source), engine="netcdf4", decode_cf=False, cache=False)
+    for name, variable in raw.variables.items():
+        if name not in raw.dims and _holds_measurements(variable):  # what was never written has this value
+            variable.attrs.setdefault(
+                "_FillValue", variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
+            )
+    return xr.decode_cf(raw, **_DECODING)
+
+
+def _holds_measurements(variable: xr.Variable) -> bool:
+    """Whole numbers without a scale or units are codes, and stay whole."""
+    units = str(variable.attrs.get("units", ""))
+    if " since " in units or variable.dtype.kind not in "fiu" or variable.dtype.itemsize < 2:
+        return False
+    unit = parse_units(units)
+    return (
+        variable.dtype.kind == "f"
+        or "scale_factor" in variable.attrs
+        or not (unit is None or unit.is_dimensionless())
+    )
+
+
+def _open_grib(path: str, label: str) -> list[xr.Dataset]:
+    try:
+        import cfgrib
+    except (ImportError, RuntimeError):
+        raise InputError(
+            f"{label} is GRIB, which needs cfgrib: install this package with the extra 'grib'."
+        ) from None
+    options = {"indexpath": "", "errors": "raise"}
+    try:
+        as_issued = cfgrib.open_datasets(path, backend_kwargs=options, **_DECODING)
+        parts = cfgrib.open_datasets(
+            path, backend_kwargs=options | {"time_dims": ("valid_time",)}, **_DECODING
+        )
+    except Exception as error:  # ecCodes has errors of its own
+        raise ValueError(str(error)) from None
+    if any(np.unique(one["valid_time"]).size < one["valid_time"].size for one in as_issued):
+        raise InputError(
+            f"{label} holds several forecasts for the same times. Give one forecast, or one lead time."
+        )
+    return parts
+
+
 def _complete(store: xr.Dataset, location: str) -> xr.Dataset:
     if store.attrs.get("gpep_dask_status", "complete") != "complete":
         raise InputError(f"The store {redacted(location)} is incomplete. Run its case again to finish it.")
     return store
-
-
-def _open_geotiff(content: bytes) -> xr.Dataset:
-    try:
-        import rasterio
-    except ImportError:
-        raise InputError(
-            "Reading GeoTIFF needs rasterio: install this package with the extra 'geotiff'."
-        ) from None
-    with rasterio.MemoryFile(content) as memory, memory.open() as raster:
-        if raster.transform.b or raster.transform.d:
-            raise ValueError("its grid is rotated; warp it to north-up first")
-        values = (
-            raster.read(1, masked=True).astype(np.float32).filled(np.nan) * raster.scales[0]
-            + raster.offsets[0]
-        )
-        x = raster.transform.c + raster.transform.a * (np.arange(raster.width) + 0.5)
-        y = raster.transform.f + raster.transform.e * (np.arange(raster.height) + 0.5)
-        attrs = {"crs": raster.crs.to_wkt()} if raster.crs else {}
-        return xr.Dataset(
-            {"elev": (("y", "x"), values, {"units": raster.units[0] or "m"})}, {"y": y, "x": x}, attrs
-        )
 
 
 def attributes_by_name(data: xr.Dataset) -> dict[str, Mapping]:
@@ -88,12 +127,19 @@ def decode_time(time: xr.Variable, label: str) -> np.ndarray:
             warnings.simplefilter("ignore")
             if values.dtype.kind in "OSUT":
                 return np.array(
-                    [one.decode() if isinstance(one, bytes) else str(one) for one in values.ravel()],
+                    [one.replace("_", "T") for one in as_text(values)],
                     "datetime64[s]",
                 )
             if units.startswith("months since") and time.attrs.get("calendar") != "360_day":
                 origin = np.datetime64("{}-{:0>2}".format(*units.split()[2].split("-")), "M")
                 return (origin + np.floor(values).astype(int)).astype("datetime64[s]")
+            if (
+                " since " not in units
+                and ((values >= 10_000_101) & (values <= 30_001_231) & (values % 1 == 0)).all()
+            ):
+                return np.array(
+                    [f"{one[:4]}-{one[4:6]}-{one[6:]}" for one in as_text(values)], "datetime64[s]"
+                )
             if " since " not in units:
                 raise ValueError(f'its units are {units!r}, not like "days since 1970-01-01"')
             dates = xr.coders.CFDatetimeCoder(time_unit="s").decode(time.to_base_variable()).values

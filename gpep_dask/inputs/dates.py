@@ -3,14 +3,17 @@
 import re
 from collections.abc import Mapping
 from datetime import date, datetime, timedelta
+from functools import lru_cache, reduce
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from dateutil import parser
 
 from gpep_dask.errors import InputError
+from gpep_dask.inputs.cells import Table, distinct_cells
 from gpep_dask.inputs.numbers import read_numbers
-from gpep_dask.inputs.tables import Table
 
 NORMALS_YEAR = 2000
 """The year given to monthly normals, which have none."""
@@ -19,6 +22,15 @@ _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d),?(.*
 _SPELLED = re.compile(
     r"(\d\d?[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+(\d\d?[-, ]+)?\d{4}", re.I
 )
+_DATE_OR_CLOCK = ("date", "time", "day", "hour")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?")
+_ISO = r"^\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3])(:\d\d(:\d\d)?)?)?$"
+_TO_ISO = {
+    r"^((?:1[6-9]|2[0-3])\d\d)(\d\d)(\d\d)$": r"\1-\2-\3",
+    r"^((?:1[6-9]|2[0-3])\d\d)(\d\d)(\d\d)(\d\d)$": r"\1-\2-\3 \4",
+    r"^((?:1[6-9]|2[0-3])\d\d)(\d\d)(\d\d)(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
+    r"^(.{19})(?:\.0+)?(?:Z|\+00:?00)?$": r"\1",
+}
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONES = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2,
@@ -41,18 +53,18 @@ def read_times(table: Table, roles: Mapping[str, str]) -> np.ndarray | None:
     cells = table.cells
     if "time" in roles:
         text = cells[roles["time"]]
-        for other in cells.columns.drop(roles["time"]):
-            clocks = [
-                bool(re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", column.iloc[0]))
-                for column in (text, cells[other])
-            ]
-            if clocks[0] != clocks[1] and other.lower() in ("date", "time", "day", "hour"):
-                text = cells[other] + " " + text if clocks[0] else text + " " + cells[other]
-                return parse_dates(text, table)
+        for other in (name for name in cells if name != roles["time"] and name.lower() in _DATE_OR_CLOCK):
+            clocks = [bool(_CLOCK.fullmatch(column.iloc[0])) for column in (text, cells[other])]
+            if clocks[0] != clocks[1] and (clocks[0] or not text.iloc[0].endswith(cells[other].iloc[0])):
+                return parse_dates(
+                    cells[other] + " " + text if clocks[0] else text + " " + cells[other], table
+                )
         times = parse_dates(text, table)
     elif "year" in roles and "month" in roles:
-        parts = [cells[roles[part]].str.zfill(2) for part in ("year", "month", "day") if part in roles]
-        times = parse_dates(parts[0].str.cat(parts[1:], sep="-"), table)
+        parts = [
+            cells[roles[part]].str.pad(2, fillchar="0") for part in ("year", "month", "day") if part in roles
+        ]
+        times = parse_dates(reduce(lambda date, part: date + "-" + part, parts), table)
     elif "month" in roles and "day" not in roles:
         times = parse_dates(f"{NORMALS_YEAR}-" + cells[roles["month"]].str.zfill(2), table)
     else:
@@ -68,8 +80,11 @@ def read_times(table: Table, roles: Mapping[str, str]) -> np.ndarray | None:
 
 def parse_dates(text: pd.Series, table: Table) -> np.ndarray:
     """Times in UTC. Midnights with a zone are calendar days, and keep their date."""
-    codes, distinct = pd.factorize(text)
-    day_first = _day_first(list(distinct), table)
+    codes, cells = distinct_cells(text)
+    if not table.source.date_format and (regular := _regular_dates(cells)) is not None:
+        return regular[codes]
+    distinct = cells.to_pylist()
+    day_first = _day_first(distinct, table)
     parsed = []
     for code, cell in enumerate(distinct):
         try:
@@ -83,14 +98,41 @@ def parse_dates(text: pd.Series, table: Table) -> np.ndarray:
     whole_days = all(time.hour == time.minute == 0 for time in parsed)
     offsets = [timedelta(0) if whole_days else time.utcoffset() or timedelta(0) for time in parsed]
     naive = [time.replace(tzinfo=None) - offset for time, offset in zip(parsed, offsets, strict=True)]
-    return np.array(naive, "datetime64[s]")[codes]
+    return pd.DatetimeIndex(naive).to_numpy("datetime64[s]")[codes]
+
+
+def _regular_dates(cells: pa.Array) -> np.ndarray | None:
+    """Dates that are all in ISO's forms, by the compiled parser."""
+    first = cells[0].as_py()
+    if form := next((form for form in _TO_ISO if re.match(form, first)), None):
+        cells = pc.replace_substring_regex(cells, form, _TO_ISO[form])
+    try:
+        is_iso = pc.all(pc.match_substring_regex(cells, _ISO)).as_py()
+        return cells.cast(pa.timestamp("s")).to_numpy() if is_iso else None
+    except pa.ArrowInvalid:  # the slow way names the line
+        return None
+
+
+def _note_order(cells: list[str], table: Table) -> re.Match[str] | None:
+    """Remember dates that show whether the day or the month is first, and give one where that matters."""
+    found = [one for one in map(_YEAR_LAST.match, cells) if one]
+    for key, place in (("day first", 1), ("month first", 3)):
+        table.learnt[key] = table.learnt.get(key) or next(
+            (one for one in found if int(one[place]) > 12), None
+        )
+    return next((one for one in found if int(one[1]) != int(one[3])), None)
 
 
 def _day_first(cells: list[str], table: Table) -> bool:
-    found = [one for one in map(_YEAR_LAST.match, cells) if one]
-    day_first = next((one for one in found if int(one[1]) > 12), None)
-    month_first = next((one for one in found if int(one[3]) > 12), None)
-    unclear = next((one for one in found if int(one[1]) != int(one[3])), None)
+    unclear = _note_order(cells, table)
+    parts = iter(table.every_part()) if unclear and not table.source.date_format else iter(())
+    while not (table.learnt["day first"] or table.learnt["month first"]) and (part := next(parts, None)):
+        _note_order(
+            distinct_cells(part.cells[part.roles().get("time", part.cells.columns[0])])[1].to_pylist(), table
+        )
+    day_first, month_first = table.learnt["day first"], table.learnt["month first"]
+    if table.provider and table.provider.day_first and not month_first:
+        return True
     if table.source.date_format or not unclear or bool(day_first) != bool(month_first):
         return bool(day_first)
     cause = (
@@ -104,6 +146,7 @@ def _day_first(cells: list[str], table: Table) -> bool:
     )
 
 
+@lru_cache(maxsize=1 << 16)
 def _parse(cell: str, day_first: bool, form: str | None) -> datetime:
     if form:
         return datetime.strptime(cell, form)

@@ -1,29 +1,56 @@
-"""Finding and reading files, local or remote, and telling their kind from their content."""
+"""Finding and reading files, local, remote or in a zip archive, and telling their kind from their content."""
 
-import codecs
 import gzip
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from pathlib import PurePosixPath
-from typing import Literal
+from typing import IO, Any, Literal
 
-from gpep_dask.errors import InputError, suggestion, warn
+from gpep_dask.errors import InputError, suggestion
+from gpep_dask.inputs import cache
 from gpep_dask.inputs.source import Source
+from gpep_dask.inputs.text import decoded_blocks
 from gpep_dask.locations import filesystem, is_url, redacted
 
-Kind = Literal["netcdf", "zarr", "geotiff", "xlsx", "text"]
+Kind = Literal["netcdf", "zarr", "geotiff", "esri-ascii", "grib", "zip", "xlsx", "parquet", "text"]
+
+TABLE_KINDS = ("text", "xlsx", "parquet")
+INSIDE = "!/"
+"""Stands between an archive and a file in it."""
+BLOCK_BYTES = 6_000_000
 
 _SIGNATURES: dict[bytes, Kind] = {
-    b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"CDF\x05": "netcdf", b"\x89HDF": "netcdf",
-    b"II*\0": "geotiff", b"MM\0*": "geotiff", b"II+\0": "geotiff", b"PK\x03\x04": "xlsx",
-}  # fmt: skip
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-_DATA_SUFFIXES = {".nc", ".nc4", ".cdf", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz"}
+    rb"CDF[\x01\x02\x05]|\x89HDF": "netcdf",
+    rb"II[*+]\0|MM\0\*": "geotiff",
+    rb"(?s).{0,100}?GRIB...[\x01\x02]": "grib",
+    rb"PK\x03\x04": "zip",
+    rb"PAR1": "parquet",
+    rb"(?i)(\xef\xbb\xbf)?\s*(ncols|nrows)\s+\d+\s": "esri-ascii",
+}
+_UNREADABLE = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel file. Save it as xlsx or CSV",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it first",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|\x1f\x9d": "compressed. Unpack it first",
+    rb"%PDF-": "a PDF document. Download the data as CSV",
+    rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF",
+    rb"BUFR": "a BUFR file. Convert it to CSV",
+    rb"SQLite format": "an SQLite or GeoPackage file. Export it as CSV",
+    rb"\0\0\x27\x0a": "a shapefile. Export its table as CSV",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML. Download the data again, as CSV",
+    rb'\s*(\[\s*)?\{\s*"': "JSON. Convert it to CSV",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the file with git lfs pull",
+}
+_USUAL_SUFFIXES = {".nc", ".nc4", ".cdf", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz"}
+_OTHER_SUFFIXES = {".zip", ".parquet", ".dly", ".op", ".asc", ".tif", ".grib", ".grb", ".grib2", ".grb2"}
+_DOCUMENTATION = re.compile(r"\.|readme|licen[cs]e|metadaten_|(elements|sources)\.txt$|.*_note\.txt$", re.I)
 
 
 def find_files(source: Source) -> list[str]:
-    """The files or stores that a source names, with patterns and plain folders expanded."""
+    """The files or stores that a source names, with patterns, plain folders and archives expanded."""
     found = []
     for location in source.path if isinstance(source.path, list) else [source.path]:
         system, path = filesystem(location, source.storage_options)
@@ -41,20 +68,38 @@ def find_files(source: Source) -> list[str]:
         found += matches
     if not found:
         raise InputError("A path is an empty list. Name at least one file.")
-    return found
+    return [one for file in found for one in unpacked(file, source)]
 
 
 def list_folder(folder: str, source: Source) -> list[str]:
-    """The data files in a folder, by name."""
+    """The data files in a folder, by name. A few archives or rarer formats among many tables are left out."""
     system, path = filesystem(folder, source.storage_options)
     if not system.isdir(path):
         raise InputError(f"There is no folder {redacted(folder)}. {_hint(folder)}")
-    names = (PurePosixPath(name) for name in sorted(system.ls(path, detail=False)))
-    return [
-        f"{folder.rstrip('/')}/{name.name}"
-        for name in names
-        if name.suffix.lower() in _DATA_SUFFIXES and name.name[0] != "."
+    names = [PurePosixPath(name) for name in sorted(system.ls(path, detail=False))]
+    usual, others = (
+        [name.name for name in names if name.suffix.lower() in suffixes and name.name[0] != "."]
+        for suffixes in (_USUAL_SUFFIXES, _OTHER_SUFFIXES)
+    )
+    chosen = sorted(usual + others) if len(others) >= len(usual) else usual
+    return [f"{folder.rstrip('/')}/{name}" for name in chosen]
+
+
+def unpacked(location: str, source: Source) -> list[str]:
+    """The data files in a zip archive, or else the file itself."""
+    if kind_of(location, source) != "zip":
+        return [location]
+    names = sorted(name for name in _archive(location, source).namelist() if not name.endswith("/"))
+    data = [
+        f"{location}{INSIDE}{name}"
+        for name, path in zip(names, map(PurePosixPath, names), strict=True)
+        if path.suffix.lower() in _USUAL_SUFFIXES | _OTHER_SUFFIXES and not _DOCUMENTATION.match(path.name)
     ]
+    if not data:
+        raise InputError(
+            f"The archive {redacted(location)} holds no table or grid. Unpack it, and name the file."
+        )
+    return [one for file in data for one in unpacked(file, source)]
 
 
 def stem(location: str) -> str:
@@ -67,60 +112,113 @@ def kind_of(location: str, source: Source) -> Kind:
     system, path = filesystem(location, source.storage_options)
     if system.isdir(path):
         return "zarr"
-    start = read_bytes(location, source, 4)
-    if start in (b"\xd0\xcf\x11\xe0", b"GRIB"):
-        raise InputError(
-            f"{redacted(location)} is an old Excel or a GRIB file. Save it as xlsx, CSV or NetCDF."
-        )
-    return _SIGNATURES.get(start, "text")
+    start = read_bytes(location, source, 512)
+    for signature, fault in _UNREADABLE.items():
+        if re.match(signature, start):
+            raise InputError(f"{redacted(location)} is {fault}.")
+    kind: Kind = next((kind for signature, kind in _SIGNATURES.items() if re.match(signature, start)), "text")
+    return "xlsx" if kind == "zip" and "xl/workbook.xml" in _archive(location, source).NameToInfo else kind
 
 
-def read_bytes(location: str, source: Source | None = None, count: int = -1) -> bytes:
-    """A file's content, or its start."""
+def state_of(location: str, source: Source) -> tuple[int, str]:
+    """A file's size, and a text that changes when the file does."""
+    if inside := _split(location, source):
+        member = _archive(inside[0], source).getinfo(inside[1])
+        return member.file_size, str(member.CRC)
+    system, path = filesystem(location, source.storage_options)
+    try:
+        return system.size(path) or 0, str(system.ukey(path))
+    except Exception as error:
+        raise _unreadable(location, error) from None
+
+
+@contextmanager
+def opened(location: str, source: Source | None = None) -> Iterator[IO[bytes]]:
+    """A file's content, with gzip undone."""
     system, path = filesystem(location, source.storage_options if source else None)
     try:
-        with system.open(path, "rb") as file:
-            content: bytes = file.read(count)
-        return gzip.decompress(content) if count < 0 and content[:2] == b"\x1f\x8b" else content
+        with ExitStack() as stack:
+            inside = _split(location, source)
+            file = _archive(inside[0], source).open(inside[1]) if inside else system.open(path, "rb")
+            is_gzipped = stack.enter_context(file).read(2) == b"\x1f\x8b"
+            file.seek(0)
+            yield stack.enter_context(gzip.open(file)) if is_gzipped else file  # type: ignore[arg-type]
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"There is no file {redacted(location)}. {_hint(location)}") from None
     except Exception as error:
         raise _unreadable(location, error) from None
 
 
+def read_bytes(location: str, source: Source | None = None, count: int = -1) -> bytes:
+    """A file's content, or its start."""
+    with opened(location, source) as file:
+        return file.read(count)
+
+
+def text_blocks(location: str, source: Source | None = None) -> Iterator[str]:
+    """A text file in runs of whole lines."""
+
+    def blocks() -> Iterator[bytes]:
+        with opened(location, source) as file:
+            while block := file.read(BLOCK_BYTES):
+                yield block
+
+    return decoded_blocks(blocks(), source.encoding if source else None, redacted(location))
+
+
 def read_text(location: str, source: Source | None = None) -> str:
     """A text file in any common encoding, with plain line ends."""
-    content = read_bytes(location, source)
-    encoding = (source and source.encoding) or _encoding(content, redacted(location))
+    return "".join(text_blocks(location, source))
+
+
+def is_plain_file(location: str, source: Source) -> bool:
+    """Whether a library can open it by its name."""
+    if is_url(location) or _split(location, source):
+        return False
+    with opened(location, source) as file:
+        return not isinstance(file, gzip.GzipFile)
+
+
+def as_plain_file(location: str, source: Source) -> str:
+    """The file, or an unpacked copy of it in the cache."""
+    if is_plain_file(location, source):
+        return location
+    entry, name = cache.entry_for(redacted(location), state_of(location, source)), "content"
+    if not cache.is_ready(entry):
+        with cache.scratch_folder() as scratch:
+            (folder := scratch / "copy").mkdir()
+            with (folder / name).open("wb") as copy, opened(location, source) as file:
+                shutil.copyfileobj(file, copy)
+            cache.publish(folder, entry)
+    return str(entry / name)
+
+
+def _split(location: str, source: Source | None) -> tuple[str, str] | None:
+    archive, inside, member = location.rpartition(INSIDE)
+    system, path = filesystem(archive, source.storage_options if source else None) if inside else (None, "")
+    return (archive, member) if system and (INSIDE in archive or system.isfile(path)) else None
+
+
+def _archive(location: str, source: Source | None) -> zipfile.ZipFile:
+    system, path = filesystem(location, source.storage_options if source else None)
     try:
-        text = content.decode(encoding)
-    except (UnicodeDecodeError, LookupError) as error:
+        if inside := _split(location, source):
+            return zipfile.ZipFile(_archive(inside[0], source).open(inside[1]))
+        return _open_archive(system, path, system.ukey(path))
+    except zipfile.BadZipFile as error:
         raise InputError(
-            f"Cannot read {redacted(location)} as {encoding}: {error}. Save it as UTF-8."
+            f"{redacted(location)} is a damaged zip or xlsx file ({error}). Download or save it again."
         ) from None
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
-def _encoding(content: bytes, label: str) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
-    if abs(even - odd) > len(content[:400]) // 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in content.rstrip(b"\0")[:4000]:
-        raise InputError(f"{label} is not a text file, which is needed here. Check the path or convert it.")
-    try:
-        content.decode()
-        return "utf-8"
-    except UnicodeDecodeError:
-        from charset_normalizer import from_bytes
-
-    # A few accented names fit many code pages: take the commonest, unless it gives nonsense.
-    guess = from_bytes(content, cp_isolation=["cp1252"], threshold=0.3).best() or from_bytes(content).best()
-    encoding = guess.encoding if guess else "latin-1"
-    warn(f"{label} is not UTF-8 and was read as {encoding}. If names look wrong, set encoding.")
-    return encoding
+@lru_cache(maxsize=2)
+def _open_archive(system: Any, path: str, _state: str) -> zipfile.ZipFile:
+    """Kept open, since listing thousands of members again for each of them would take hours."""
+    return zipfile.ZipFile(
+        system.open(path, "rb") if is_url(system.unstrip_protocol(path).removeprefix("file://")) else path
+    )
 
 
 def _is_zarr(location: str, source: Source) -> bool:

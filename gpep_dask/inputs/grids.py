@@ -9,7 +9,10 @@ import xarray as xr
 
 from gpep_dask.errors import InputError
 from gpep_dask.inputs import datasets
-from gpep_dask.inputs.files import find_files, kind_of
+from gpep_dask.inputs.conventions import as_stated
+from gpep_dask.inputs.files import TABLE_KINDS, find_files, kind_of
+from gpep_dask.inputs.joining import join_grids
+from gpep_dask.inputs.models import in_common_terms
 from gpep_dask.inputs.names import find_roles, missing_role, require
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source, StationSource
@@ -18,15 +21,16 @@ from gpep_dask.locations import redacted
 from gpep_dask.numerics.layout import POSITION_ATTRS, spatial_dims
 from gpep_dask.preparation.accumulations import with_declared_accumulation
 from gpep_dask.preparation.blocks import computable
+from gpep_dask.preparation.sea import sea_mask
 from gpep_dask.preparation.stamps import on_regular_steps
-from gpep_dask.preparation.units import elevation_in_metres, with_declared_units
-from gpep_dask.spelling import match
+from gpep_dask.preparation.units import elevation_in_metres, in_metres, with_declared_units
+from gpep_dask.spelling import match, plain
 
 
 def open_grid(
     path: str | os.PathLike | Sequence, variables: Sequence[str] | None = None, **options: Any
 ) -> xr.Dataset:
-    """Open a grid or a set of points from NetCDF, Zarr, GeoTIFF or a table.
+    """Open a grid or a set of points from NetCDF, Zarr, GRIB, a raster or a table, also in a zip archive.
 
     Parameters
     ----------
@@ -49,16 +53,17 @@ def open_grid(
 def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Dataset:
     """As `open_grid`."""
     files = find_files(source)
-    if kind_of(files[0], source) in ("text", "xlsx"):
+    if kind_of(files[0], source) in TABLE_KINDS:
         stations = read_stations(
             StationSource(**source.model_dump(include=set(Source.model_fields))), variables, as_points=True
         )
         return stations.reset_coords("elev" if "elev" in stations.coords else []).rename(station="point")
     parts = [
-        _standardise(datasets.open_dataset(file, source), source, redacted(file), variables or ())
+        (file, _standardise(in_common_terms(data), source, redacted(file), variables))
         for file in files
+        for data in datasets.open_parts(file, source)
     ]
-    grid = parts[0] if len(parts) == 1 else _join(parts, files)
+    grid = join_grids(parts, variables)
     if variables is not None:
         grid = grid.reset_coords(
             [
@@ -85,8 +90,14 @@ def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Data
     return with_declared_accumulation(on_regular_steps(grid, source.label), source.accumulated)
 
 
-def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequence[str]) -> xr.Dataset:
-    roles = find_roles(datasets.attributes_by_name(data), source, variables)
+def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequence[str] | None) -> xr.Dataset:
+    held = datasets.attributes_by_name(data)
+    # A single height is a sensor's, and must not hide the elevation.
+    held = {name: attrs for name, attrs in held.items() if plain(name) != "height" or data[name].size > 1}
+    roles = find_roles(held, source, variables or ())
+    wanted = data.data_vars if variables is None else [*variables, roles.get("elev", "")]
+    names = [found for name in wanted if (found := match(str(name), data.data_vars))]
+    data = as_stated(data, names, roles.get("time"), source, label)
     data = with_declared_units(data, None if isinstance(source.units, str) else source.units, label)
     grid = _with_positions(data, roles, source, label)
     for role in ("time", "member"):
@@ -102,6 +113,9 @@ def _standardise(data: xr.Dataset, source: Source, label: str, variables: Sequen
             field = computable(
                 grid[name].isel({dim: 0 for dim in grid[name].dims if dim not in space}, drop=True)
             )
+            if role == "elev" and "mask" not in roles and len(space) == 2:
+                sea = sea_mask(in_metres(field), label)
+                grid = grid if sea is None else grid.assign(mask=sea)
             field = elevation_in_metres(field) if role == "elev" else field
             grid = grid.drop_vars(
                 [role, *([] if name in grid.data_vars and grid[name].ndim > len(space) else [name])],
@@ -128,9 +142,11 @@ def _with_positions(data: xr.Dataset, roles: dict[str, str], source: Source, lab
         if role in ("lat", "lon", "x", "y") and name in data.variables
     }
     if "lat" in held and "lon" in held:
+        time = roles.get("time", "")
+        clock = data[time].dims if time in data.variables and data[time].ndim == 1 else (time,)
         lat, lon = (
             held[role]
-            .isel({roles.get("time", ""): 0}, missing_dims="ignore", drop=True)
+            .isel(dict.fromkeys(clock, 0), missing_dims="ignore", drop=True)
             .variable.to_base_variable()
             for role in ("lat", "lon")
         )
@@ -152,6 +168,11 @@ def _with_positions(data: xr.Dataset, roles: dict[str, str], source: Source, lab
             lat.set_dims("point"),
             lon.set_dims("point"),
         )
+    elif lat.ndim + lon.ndim == 1:  # a grid of one row or column
+        along, axis = (lat.dims + lon.dims)[0], str(roles["lon" if lat.dims else "lat"])
+        data = data.drop_vars(axis)
+        data = data.assign({name: one.expand_dims(axis) for name, one in data.items() if along in one.dims})
+        lat, lon = (one if one.dims else one.set_dims(axis) for one in (lat, lon))
     names = ("y", "x") if lat.ndim == 2 else ("point",) if lat.dims == lon.dims else ("lat", "lon")
     old = lat.dims if names != ("lat", "lon") else (*lat.dims, *lon.dims)
     if len(old) != len(names):
@@ -227,40 +248,3 @@ def _with_axis(grid: xr.Dataset, role: str, name: str | None, label: str) -> xr.
     return (
         grid.rename_dims({axis.dims[0]: role}) if axis.dims[0] in grid.dims and axis.dims[0] != role else grid
     ).assign_coords({role: values})
-
-
-def _join(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
-    first = parts[0]
-    for part, file in zip(parts, files, strict=True):
-        same = all(
-            part[name].shape == first[name].shape
-            and np.allclose(part[name], first[name], atol=1e-4, equal_nan=True)
-            for name in ("lat", "lon")
-        )
-        if not same or datasets.calendar_of(part) not in (
-            None,
-            datasets.calendar_of(first) or datasets.calendar_of(part),
-        ):
-            raise InputError(
-                f"{redacted(file)} has another grid or calendar than {redacted(files[0])}. "
-                "Give files that agree."
-            )
-    fields = {}
-    for name in dict.fromkeys(name for part in parts for name in part.data_vars):
-        pieces = [
-            part[name].drop_vars(set(part[name].coords) - {"time", "member"})
-            for part in parts
-            if name in part
-        ]
-        if "time" in pieces[0].dims:
-            pieces = [datasets.in_units_of(piece.chunk({"time": 32}), pieces[0]) for piece in pieces]
-            joined = xr.concat(pieces, "time", join="outer").to_dataset(name=name)
-            pieces = [datasets.in_time_order(joined, f"{redacted(files[0])} and the other files")[name]]
-        fields[name] = pieces[0]
-    return (
-        xr.merge(
-            [one.rename(name) for name, one in fields.items()], join="outer", combine_attrs="drop_conflicts"
-        )
-        .drop_attrs(deep=False)
-        .assign_coords(first.drop_dims(["time", "member"], errors="ignore").coords)
-    )

@@ -1,20 +1,25 @@
 """Recognising what a column or variable is from its name and CF attributes."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from gpep_dask.errors import InputError, suggestion
 from gpep_dask.inputs.source import Source
 from gpep_dask.spelling import match, plain
 
 _ALIASES = {
-    "lat": "lat latitude lats xlat navlat latitud latdd stationlat stationlatitude breite",
-    "lon": "lon longitude long lng lons xlong navlon longitud londd stationlon stationlongitude",
+    "lat": "lat latitude lats xlat navlat latitud latdd stationlat stationlatitude breite geobreite xlatm",
+    "lon": "lon longitude long lng lons xlong navlon longitud londd stationlon stationlongitude laenge "
+    "geolaenge xlongm",
     "elev": "elev elevation altitude alt elevm elevationm altitud stationelev stationelevation dem hgt orog "
-    "orography topo topography height z",
+    "orography topo topography hgtm hght hgth stationshoehe height z",
     "station": "station stationid stnid staid siteid id stationcode stationnumber stationno gaugeid ghcndid "
-    "code site stn gauge location stationname name",
-    "time": "time date dates datetime timestamp validtime obsdate timeutc fecha datum",
+    "stationsid code site stn gauge location stationname name",
+    "time": "time date dates datetime timestamp validtime obsdate timeutc fecha datum yyyymmdd messdatum "
+    "messdatumbeginn",
     "member": "member ensemblemember realization realisation number ensemble ens members",
     "mask": "mask landmask",
     "x": "x easting xc rlon projectionxcoordinate westeast",
@@ -33,6 +38,7 @@ _STANDARD_NAMES = {
     "projection_x_coordinate": "x", "grid_longitude": "x",
     "projection_y_coordinate": "y", "grid_latitude": "y",
 }  # fmt: skip
+_SENSOR_HEIGHTS = (1.0, 1.2, 1.25, 1.5, 1.8, 2.0, 3.0, 10.0)
 _KNOWN = {alias for aliases in _ALIASES.values() for alias in aliases.split()}
 
 
@@ -64,19 +70,32 @@ def find_roles(
             roles[role] = found
     spared = {plain(name) for name in spare} - {"value", "elev"}
     free = {str(name): attrs for name, attrs in held.items() if plain(name) not in spared}
+    declared = {name: _declared_role(attrs) if attrs else None for name, attrs in free.items()}
+    by_spelling: dict[str, list[str]] = {}
+    for name in free:
+        by_spelling.setdefault(plain(name), []).append(name)
     for role, aliases in _ALIASES.items():
-        marked = [name for name, attrs in free.items() if _declared_role(attrs) == role]
-        named = [
-            name
-            for alias in aliases.split()
-            for name in free
-            if plain(name) == alias and _declared_role(free[name]) in (role, None)
-        ]
+        marked = [name for name in free if declared[name] == role]
+        spelled = (name for alias in aliases.split() for name in by_spelling.get(alias, ()))
+        named = [name for name in spelled if declared[name] in (role, None)]
         candidates = [name for name in named if name in marked] + marked + named
         unused = [name for name in candidates if name not in roles.values()]
         if role not in roles and unused:
             roles[role] = unused[0]
     return roles
+
+
+def is_sensor_height(name: str, values: np.ndarray, attrs: Mapping[Any, Any], source: Source) -> bool:
+    """Whether what passed for an elevation is a height above the ground."""
+    if "elev" in source.names or plain(name) not in ("height", "z"):
+        return False
+    known = values[np.isfinite(values)]
+    is_marked = attrs.get("standard_name") == "height" or re.search(
+        "above (the )?(ground|surface)|sensor", str(attrs.get("long_name"))
+    )
+    return bool(
+        known.size and (known.max() <= 100 if is_marked else np.isin(known.round(2), _SENSOR_HEIGHTS).all())
+    )
 
 
 def missing_role(role: str, held: Iterable[Any], source: Source, label: str) -> InputError:

@@ -44,6 +44,9 @@ class Source(Settings):
     accumulated: bool | None = None
     """Whether precipitation is a running total, as in a forecast. Default: only if it resets each day at
     00 UTC, as in ERA5-Land."""
+    flags: bool | list[str] | None = None
+    """Quality flags. In NetCDF, `true` drops values whose CF flag means bad, suspect or missing, and a list
+    keeps only those meanings or flag values. `false` ignores a provider's flags, which count by default."""
     storage_options: dict[str, Any] = Field(default_factory=dict)
     """fsspec options. Never stored or logged."""
 

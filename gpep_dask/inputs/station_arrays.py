@@ -1,6 +1,7 @@
 """Stations in NetCDF and Zarr: CF's time series layouts, and files of one station."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,16 @@ import xarray as xr
 
 from gpep_dask.errors import InputError
 from gpep_dask.inputs import datasets
+from gpep_dask.inputs.conventions import as_stated
 from gpep_dask.inputs.dates import NORMALS_YEAR
 from gpep_dask.inputs.files import stem
-from gpep_dask.inputs.names import find_roles
+from gpep_dask.inputs.gathering import OTHERS
+from gpep_dask.inputs.names import find_roles, is_sensor_height
 from gpep_dask.inputs.projection import find_crs, to_geographic
+from gpep_dask.inputs.records import Reports
 from gpep_dask.inputs.source import Source
-from gpep_dask.inputs.station_tables import Reports
+from gpep_dask.preparation.blocks import time_blocks
+from gpep_dask.preparation.times import BOUNDS_ATTRS
 from gpep_dask.spelling import match
 
 
@@ -33,12 +38,12 @@ def read_station_file(
         {key: {} for key, value in data.attrs.items() if np.isscalar(value)}, source
     ).items():
         if role in ("lat", "lon", "elev") and role not in fields and not isinstance(data.attrs[name], str):
-            fields[role] = xr.Variable((), float(data.attrs[name]))
-    if "time" in fields:
-        fields["time"] = xr.Variable(
-            fields["time"].dims, datasets.decode_time(fields["time"], label).reshape(fields["time"].shape)
-        )
-    elif data.sizes.get(roles.get("month", "")) == 12:
+            fields[role], roles[role] = xr.Variable((), float(data.attrs[name])), name
+    if "elev" in fields and is_sensor_height(
+        roles["elev"], fields["elev"].values, fields["elev"].attrs, source
+    ):
+        del fields["elev"]
+    if "time" not in fields and data.sizes.get(roles.get("month", "")) == 12:
         months = np.datetime64(f"{NORMALS_YEAR}-01") + np.argsort(np.argsort(data[roles["month"]].values))
         fields["time"] = xr.Variable(roles["month"], months.astype("datetime64[s]"))
     if "station" in fields:
@@ -53,6 +58,10 @@ def read_station_file(
         if name not in used and name not in data.dims and one.dtype.kind in "fiub"
     ]
     chosen = offered if wanted is None else [found for name in wanted if (found := match(name, offered))]
+    data = as_stated(data, chosen, roles.get("time"), source, label)
+    if roles.get("time") in data.variables:
+        dates = datasets.decode_time(data[roles["time"]].variable, label)
+        fields["time"] = xr.Variable(fields["time"].dims, dates.reshape(fields["time"].shape))
     values = {name: data[name].variable for name in chosen}
     place, clock = (fields[role].dims if role in fields else None for role in ("lat", "time"))
     if place is not None and (len(place) > 1 or fields.get("lon", fields["lat"]).dims != place):
@@ -90,7 +99,7 @@ def _orthogonal(
         if place[0] in one.dims and set(one.dims) <= set(renamed):
             one.dims, one.encoding = tuple(renamed[dim] for dim in one.dims), {}
             arrays[name] = one.transpose(..., "station")
-    return xr.Dataset(arrays, coords, {"others": offered})
+    return xr.Dataset(arrays, coords, {OTHERS: offered})
 
 
 def _as_rows(
@@ -131,5 +140,26 @@ def _as_rows(
     )
     if "station" not in rows and ("lat" not in rows or not columns["lat"].dims):
         rows["station"] = stem(label)
-    units = {name: str(one.attrs["units"]) for name, one in columns.items() if "units" in one.attrs}
-    return Reports(rows.dropna(subset=["time"]) if "time" in rows else rows, label, units, offered)
+    attrs = {name: _kept_attrs(one) for name, one in columns.items()}
+    return Reports(rows.dropna(subset=["time"]) if "time" in rows else rows, label, attrs, offered)
+
+
+def as_reports(found: xr.Dataset | Reports, label: str) -> Iterator[Reports]:
+    """What `read_station_file` gives, as rows, a block of steps at a time."""
+    if isinstance(found, Reports):
+        yield found
+        return
+    attrs = {str(name): _kept_attrs(one) for name, one in found.variables.items()}
+    largest = max([found["station"], *found.values()], key=lambda one: one.size)
+    for steps in time_blocks(largest) if "time" in largest.dims else [slice(None)]:
+        part = found.isel(time=steps, missing_dims="ignore")
+        sizes = dict(part.sizes)
+        rows = pd.DataFrame(
+            {name: one.set_dims(sizes).values.ravel() for name, one in part.variables.items()}
+        )
+        yield Reports(rows, label, attrs, found.attrs[OTHERS])
+
+
+def _kept_attrs(variable: xr.Variable) -> dict[str, Any]:
+    kept = {key: variable.attrs[key] for key in BOUNDS_ATTRS if key in variable.attrs}
+    return kept | ({"units": str(variable.attrs["units"])} if "units" in variable.attrs else {})

@@ -1,48 +1,40 @@
-"""Long, wide and GHCN-Daily tables as rows of reports."""
+"""Long, stacked and wide tables as rows of reports."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpep_dask.errors import InputError, examples, warn
+from gpep_dask.errors import InputError, examples
+from gpep_dask.inputs.cells import TEXT, Table, distinct_cells
 from gpep_dask.inputs.dates import looks_like_date, parse_dates, read_times
 from gpep_dask.inputs.files import stem
-from gpep_dask.inputs.names import find_roles, missing_role
+from gpep_dask.inputs.names import find_roles, is_sensor_height, missing_role
 from gpep_dask.inputs.numbers import is_numeric, read_numbers
 from gpep_dask.inputs.projection import find_crs, to_geographic
-from gpep_dask.inputs.tables import Table
-from gpep_dask.spelling import match
+from gpep_dask.inputs.providers.engine import read_values
+from gpep_dask.inputs.records import SITE, Reports
+from gpep_dask.inputs.sites import loose_id
+from gpep_dask.spelling import plain
 
-_GHCN_UNITS = {
-    "PRCP": "mm", "WESD": "mm", "EVAP": "mm",
-    "TMAX": "degC", "TMIN": "degC", "TAVG": "degC", "TOBS": "degC", "AWND": "m s-1",
-}  # fmt: skip
+_AS_SPREADSHEETS_WRITE = re.compile(r'^="(.*)"$|^(\d+)\.0e0$')
 _TIME_PARTS = ("time", "year", "month", "day", "hour", "minute")
 
 
-@dataclass
-class Reports:
-    """What one file holds, as rows for `gather`."""
-
-    rows: pd.DataFrame
-    label: str
-    units: dict[str, str] = field(default_factory=dict)
-    others: list[str] = field(default_factory=list)
-    """The names of what was not read, for messages."""
-
-
 def table_reports(
-    table: Table, wanted: Sequence[str] | None, *, listed: Sequence[str] = (), alone: bool = True
+    table: Table, wanted: Sequence[str] | None, *, listed: Collection[str] = (), alone: bool = True
 ) -> Reports:
     """Read the coordinates and the `wanted` columns (None: all numeric ones).
 
-    `listed` are the ids of a separate station list; `alone` says that no other file holds reports.
+    `listed` are the loose ids of a separate station list; `alone` says that no other file holds reports.
     """
     cells = table.cells
-    roles = find_roles({name: {} for name in cells.columns}, table.source, wanted or ())
+    roles = table.roles(wanted or ())
     first = cells.columns[0]
     if (
         "time" not in roles
@@ -57,36 +49,39 @@ def table_reports(
     dated = [column for column in cells.columns if looks_like_date(column)]
     if dated and "time" not in roles and "year" not in roles:
         return _dates_across(table, roles, dated, name)
-    sites = _coordinate_rows(table)
-    if (
-        "lat" not in roles
-        and "x" not in roles
-        and (
-            sites is not None
-            or ("station" not in roles and any(column in listed for column in cells.columns))
-        )
-    ):
-        return _stations_across(table, roles, sites, name)
+    if "lat" not in roles and "x" not in roles and not (table.provider and "station" in roles):
+        if "sites" not in table.learnt:
+            table.learnt["sites"] = _coordinate_rows(table)
+        sites = table.learnt["sites"]
+        if sites is not None or (
+            "station" not in roles and any(loose_id(one) in listed for one in cells.columns)
+        ):
+            return _stations_across(table, roles, sites, name)
     if roles.get("station") == first and looks_like_date(cells[first].iloc[-1]) and "time" not in roles:
         raise missing_role("time", cells.columns, table.source, table.label)
     return _long(table, roles, wanted)
 
 
-def _coordinates(table: Table, roles: dict[str, str]) -> pd.DataFrame:
-    rows = pd.DataFrame(index=table.cells.index)
-    if "station" in roles:
-        rows["station"] = table.cells[roles["station"]].str.replace(
-            r'^="(.*)"$|^(\d+)\.0e0$', r"\1\2", regex=True
+def _ids(table: Table, column: str) -> pd.Categorical:
+    codes, distinct = distinct_cells(table.cells[column])
+    ids = [_AS_SPREADSHEETS_WRITE.sub(r"\1\2", cell) for cell in distinct.to_pylist()]
+    if "" in ids:
+        raise InputError(
+            f"{table.label}, line {table.cells.index[np.argmax(codes == ids.index(''))]}: "
+            f"the station ({column!r}) is blank. Fill it in."
         )
-        if (blank := rows["station"] == "").any():
-            raise InputError(
-                f"{table.label}, line {rows.index[blank][0]}: the station ({roles['station']!r}) is blank. "
-                "Fill it in."
-            )
+    merged, categories = pd.factorize(np.array(ids, object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(categories, object))
+
+
+def _coordinates(table: Table, roles: dict[str, str]) -> dict[str, Any]:
+    rows: dict[str, Any] = {"station": _ids(table, roles["station"])} if "station" in roles else {}
     if "lat" in roles and "lon" in roles:
         rows["lat"], rows["lon"] = (
             read_numbers(table, roles[role], position=True) for role in ("lat", "lon")
         )
+        if table.provider:  # zeros stand for an unknown place
+            rows["lat"][(rows["lat"] == 0) & (rows["lon"] == 0)] = np.nan
     elif "x" in roles and "y" in roles and (crs := find_crs(None, table.source)) is not None:
         x, y = (
             xr.DataArray(read_numbers(table, roles[role]), attrs={"units": table.units.get(roles[role], "")})
@@ -94,81 +89,65 @@ def _coordinates(table: Table, roles: dict[str, str]) -> pd.DataFrame:
         )
         rows["lat"], rows["lon"] = (one.values for one in to_geographic(x, y, crs, table.label))
     if "elev" in roles:
-        rows["elev"] = read_numbers(table, roles["elev"])
+        heights = read_numbers(table, roles["elev"])
+        rows |= {} if is_sensor_height(roles["elev"], heights, {}, table.source) else {"elev": heights}
     return rows
 
 
-def _units(table: Table, roles: dict[str, str]) -> dict[str, str]:
-    return table.units | ({"elev": table.units[roles["elev"]]} if roles.get("elev") in table.units else {})
+def _elevation_attrs(table: Table, roles: dict[str, str]) -> dict[str, dict[str, Any]]:
+    column = roles.get("elev", "")
+    declared = table.declared_units(column) if isinstance(table.source.units, dict) else None
+    return {"elev": {"units": units}} if (units := declared or table.units.get(column)) else {}
 
 
 def _long(table: Table, roles: dict[str, str], wanted: Sequence[str] | None) -> Reports:
-    cells, rows, units = table.cells, _coordinates(table, roles), _units(table, roles)
+    cells, rows, attrs = table.cells, _coordinates(table, roles), _elevation_attrs(table, roles)
     if (times := read_times(table, roles)) is not None:
         rows["time"] = times
     stacked = "variable" in roles and "value" in roles and not is_numeric(table, roles["variable"])
-    kept = (
-        "station",
-        "lat",
-        "lon",
-        "elev",
-        *(_TIME_PARTS if times is not None else ()),
-        *(("variable", "value") if stacked else ()),
-    )
+    kept = (*SITE, *(_TIME_PARTS if times is not None else ()), *(("variable", "value") if stacked else ()))
     columns = [name for name in cells.columns if name not in [roles.get(role) for role in kept]]
-    elements = list(cells[roles["variable"]].unique()) if stacked else []
+    codes, elements = pd.factorize(cells[roles["variable"]]) if stacked else (np.zeros(0), [])
+    elements = list(elements)
     offered = [*columns, *elements, *([roles["value"]] if stacked else [])]
-    chosen = (
-        [name for name in columns if is_numeric(table, name)] + elements
-        if wanted is None
-        else [found for name in wanted if (found := match(name, offered))]
-    )
-    if stacked:
-        rows["variable"] = cells[roles["variable"]]
-    for name in chosen:
-        column = roles["value"] if name in elements else name
-        part = replace(table, cells=cells[rows["variable"] == name]) if name in elements else table
-        values = pd.Series(read_numbers(part, column), part.cells.index)
-        rows[name] = _without_ghcn_conventions(values, name, part, units)
-    if named := [name for name in chosen if name in elements]:
-        rows = rows[rows["variable"].isin(named)]
-    elif stacked and len(elements) > 1 and roles["value"] in chosen:
-        raise InputError(
-            f"{table.label}: {roles['value']!r} mixes {examples(elements)}. Set `from` to one of those."
-        )
-    return Reports(rows, table.label, units, offered)
-
-
-def _without_ghcn_conventions(values: pd.Series, name: str, table: Table, units: dict[str, str]) -> pd.Series:
-    """GHCN-Daily's own files hold whole tenths, and a flag on values that failed quality control."""
-    if flags := match(f"{name}_ATTRIBUTES", table.cells.columns):
-        failed = table.cells[flags].str.split(",").str[1].fillna("").str.strip() != ""
-    elif (flags := match("Q_FLAG", table.cells.columns)) and match("ELEMENT", table.cells.columns):
-        failed = table.cells[flags] != ""
+    if wanted is None:
+        measured = [name for name in columns if not (table.provider and plain(name).endswith("flag"))]
+        chosen = {name: name for name in [*filter(partial(is_numeric, table), measured), *elements]}
     else:
-        return values
-    if failed.any():
-        warn(
-            f"{table.label}, {name}: {failed.sum()} value(s) with a quality flag count as missing (line "
-            f"{examples(values.index[failed])})."
-        )
-    column = name if name in table.cells else match("DATA_VALUE", table.cells.columns) or "VALUE"
-    # Exports from Climate Data Online look alike, but have decimals and are not in tenths.
-    if name.upper() in _GHCN_UNITS and not table.cells[column].str.contains(".", regex=False).any():
-        values, units[name] = values / 10, _GHCN_UNITS[name.upper()]
-    return values.mask(failed)
+        chosen = {name: found for name in wanted if (found := table.find(name, offered))}
+    for key, name in chosen.items():
+        if name in elements:
+            own, rows[key] = codes == elements.index(name), np.full(len(cells), np.nan)
+            rows[key][own], attrs[key] = read_values(replace(table, cells=cells[own]), name, roles["value"])
+        else:
+            rows[key], attrs[key] = read_values(table, name, name)
+    frame = pd.DataFrame(rows, pd.RangeIndex(len(cells)), copy=False)
+    if stacked:
+        frame["variable"] = pd.Categorical.from_codes(codes, elements)
+        if (
+            roles["value"] in chosen.values()
+            and len(elements) > 1
+            and not set(chosen.values()) & set(elements)
+        ):
+            raise InputError(
+                f"{table.label}: {roles['value']!r} mixes {examples(elements)}. Set `from` to one of those."
+            )
+        if set(chosen.values()) & set(elements) or not chosen:
+            frame = frame[frame["variable"].isin(chosen.values())] if wanted else frame
+    return Reports(frame, table.label, attrs, offered)
 
 
 def _dates_across(table: Table, roles: dict[str, str], dated: list[str], name: str) -> Reports:
     """One row per station, one column per date."""
-    sites = _coordinates(table, roles)
-    names = table.cells[roles["variable"]] if "variable" in roles else pd.Series(name, sites.index)
+    sites = pd.DataFrame(_coordinates(table, roles), pd.RangeIndex(len(table.cells)))
+    names = table.cells[roles["variable"]] if "variable" in roles else [name] * len(sites)
+    sites["variable"] = pd.Categorical(names)
     times = parse_dates(pd.Series(dated, [table.cells.index[0] - 1] * len(dated)), table)
-    rows = pd.concat([sites.assign(time=time, variable=names) for time in times], ignore_index=True)
-    values = _all_numbers(table, dated)
-    for one in names.unique():
+    rows = sites.iloc[np.tile(sites.index, len(dated))].assign(time=np.repeat(times, len(sites)))
+    values, held = _all_numbers(table, dated), list(dict.fromkeys(names))
+    for one in held:
         rows[one] = np.where(rows["variable"] == one, values, np.nan)
-    return Reports(rows, table.label, _units(table, roles), list(names.unique()))
+    return Reports(rows.reset_index(drop=True), table.label, _elevation_attrs(table, roles), held)
 
 
 def _all_numbers(table: Table, columns: list[str]) -> np.ndarray:
@@ -180,16 +159,17 @@ def _all_numbers(table: Table, columns: list[str]) -> np.ndarray:
 def _coordinate_rows(table: Table) -> Table | None:
     """Rows headed lat, lon and so on, above or below the header of a wide table, turned into a list."""
     width = len(table.cells.columns)
-    rows = [cells[:width] for _, cells in table.preamble if len(cells) >= width] + table.cells.head(
-        6
-    ).to_numpy().tolist()
+    rows = [cells[:width] for _, cells in table.preamble if len(cells) >= width]
+    if not rows and all(cell[:1].isdigit() for cell in table.cells.iloc[:6, 0]):
+        return None
+    rows += table.cells.head(6).to_numpy().tolist()
     held = {cells[0]: cells[1:] for cells in rows}
     roles = find_roles({name: {} for name in held}, table.source)
     if "lat" not in roles or "lon" not in roles:
         return None
     columns = {"station": list(table.cells.columns[1:])}
     columns |= {role: held[roles[role]] for role in ("lat", "lon", "elev") if role in roles}
-    return replace(table, cells=pd.DataFrame(columns, dtype=object))
+    return replace(table, cells=pd.DataFrame(columns, dtype=TEXT))
 
 
 def _stations_across(table: Table, roles: dict[str, str], sites: Table | None, name: str) -> Reports:
@@ -206,13 +186,11 @@ def _stations_across(table: Table, roles: dict[str, str], sites: Table | None, n
     ids = [
         column for column in table.cells.columns if column not in [roles.get(part) for part in _TIME_PARTS]
     ]
-    rows = pd.DataFrame(
-        {
-            "station": np.repeat(ids, len(times)),
-            "time": np.tile(times, len(ids)),
-            name: _all_numbers(table, ids),
-        }
+    places = (
+        {"station": pd.Categorical(ids, ids)}
+        if sites is None
+        else _coordinates(sites, {one: one for one in sites.cells})
     )
-    if sites is not None:
-        rows = rows.merge(_coordinates(sites, {role: role for role in sites.cells.columns}), on="station")
+    rows = pd.DataFrame(places).iloc[np.repeat(np.arange(len(ids)), len(times))].reset_index(drop=True)
+    rows["time"], rows[name] = np.tile(times, len(ids)), _all_numbers(table, ids)
     return Reports(rows, table.label, {}, [name])

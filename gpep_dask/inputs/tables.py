@@ -1,66 +1,156 @@
-"""Delimited text and spreadsheets, as cells of text under a header."""
+"""Delimited and fixed-width text, spreadsheets and Parquet, as cells of text under a header."""
 
-import csv
 import io
 import re
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs.files import kind_of, read_bytes, read_text
-from gpep_dask.inputs.names import is_role
+from gpep_dask.errors import InputError, warn
+from gpep_dask.inputs import fixed_width, headers
+from gpep_dask.inputs.cells import Row, Table, as_frame
+from gpep_dask.inputs.files import kind_of, opened, read_bytes, text_blocks
+from gpep_dask.inputs.providers.engine import recognise, stations_stacked, with_stations
+from gpep_dask.inputs.providers.record import Provider
+from gpep_dask.inputs.rows import RaggedRowError, data_rows, frame_of, read_rows, report_skipped, split_lines
 from gpep_dask.inputs.source import Source
 from gpep_dask.locations import redacted
-from gpep_dask.spelling import plain
 
-Row = tuple[int, list[str]]
-
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENTS = ("#", "!", "%", "//")
-_INSPECTED = 300
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
-_CLOCK = re.compile(r"\d{1,2}:\d\d")
-_WITH_UNITS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
-_GHCN_ROW = re.compile(r"[A-Z]{2}[\w-]{9},\d{8},[A-Z][A-Z\d*]{3},")
-_GHCN_HEADER = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"]
+_PARQUET_CELLS = 3_000_000
 
 
 @dataclass
-class Table:
-    """Trimmed text cells, indexed by line number."""
+class _Head:
+    """What stands above the data."""
 
-    cells: pd.DataFrame
-    source: Source
-    label: str
-    units: dict[str, str] = field(default_factory=dict)
-    """Those that the header gives."""
+    titles: list[str]
+    line: int = 0
+    provider: Provider | None = None
+    above: str = ""
     preamble: list[Row] = field(default_factory=list)
-    """The rows above the header."""
+    units: list[str] = field(default_factory=list)
+    """A row of them."""
+
+
+_Parts = Iterator[tuple[_Head, pd.DataFrame]]
 
 
 def read_table(location: str, source: Source) -> Table:
-    """Find the delimiter and the header, and leave out titles, comments, empty rows and notes."""
-    label = redacted(location)
-    if kind_of(location, source) == "xlsx":
-        rows = _sheet_rows(location, source)
-    else:
-        text = read_text(location, source)
-        rows = [(0, _GHCN_HEADER)] * bool(_GHCN_ROW.match(text)) + _text_rows(text, source, label)
+    """A table, or the first part of a large one."""
+    return next(read_tables(location, source))
+
+
+def read_tables(location: str, source: Source) -> Iterator[Table]:
+    """A table in parts that fit in memory, without its titles, comments, empty rows and notes."""
+    label, kind = redacted(location), kind_of(location, source)
+    reader = {"xlsx": _sheet, "parquet": _parquet}.get(kind, _text)
+    source = source.model_copy(update={"decimal": source.decimal or "."}) if kind == "parquet" else source
+    learnt: dict[str, Any] = {}
+    line, is_empty, again = 0, True, partial(read_tables, location, source)
+    for head, cells in reader(location, source):
+        line = head.line
+        if len(cells):
+            is_empty = False
+            yield replace(_named(head, cells, source, label), learnt=learnt, every_part=again)
+    if is_empty:
+        raise InputError(f"{label} has a header on line {line} but no data below it.")
+
+
+def _named(head: _Head, cells: pd.DataFrame, source: Source, label: str) -> Table:
+    cells, retitled = stations_stacked(cells.set_axis(head.titles, axis=1), head.provider)
+    titles = list(cells.columns)
+    names, units, aliases = headers.split_titles(titles, f"{label}, line {head.line}")
+    for old, new in retitled.items():
+        aliases |= dict.fromkeys([old, *headers.split_titles([old], label)[0]], names[titles.index(new)])
+    units |= {name: cell.strip("()[]") for name, cell in zip(names, head.units, strict=False) if cell}
+    cells = cells.set_axis(names, axis=1)
+    unnamed = [
+        name for name, title in zip(names, titles, strict=True) if not title and (cells[name] == "").all()
+    ]
+    cells = cells.drop(columns=unnamed) if unnamed else cells
+    return with_stations(
+        Table(cells, source, label, units, aliases, head.preamble, head.provider), head.above
+    )
+
+
+def _find_head(
+    rows: list[Row], source: Source, label: str, provider: Provider | None, above: str
+) -> tuple[_Head, int]:
+    """The head among the first rows, and its last line."""
     rows = [(line, cells) for line, cells in rows if any(cells)]
+    if provider and provider.header:
+        return _Head(list(provider.header), 0, provider), rows[0][0] - 1
     if len(rows) < 2:
         raise InputError(f"{label} holds no table: it needs a header and at least one row of data.")
-    place, header = _find_header(rows, source)
-    names, units = _split_header(header, rows[place][0], label)
-    body = _data_rows(rows[place + 1 :], header, label)
-    if len(body) > 1 and _is_units_row(body[0][1], body[1][1]):
-        units |= {name: cell.strip("()[]") for name, cell in zip(names, body.pop(0)[1], strict=True) if cell}
-    if not body:
-        raise InputError(f"{label} has a header on line {rows[place][0]} but no data below it.")
-    cells = pd.DataFrame([cells for _, cells in body], [line for line, _ in body], names, dtype=object)
-    unnamed = [name for name, title in zip(names, header, strict=True) if not title and not cells[name].any()]
-    return Table(cells.drop(columns=unnamed), source, label, units, rows[:place])
+    place, titles = headers.find_header(rows, source, is_first=provider is not None)
+    if len(titles) < 2 and all(len(cells) < 2 for _, cells in rows):
+        raise InputError(
+            f"{label} is no table, nor in another format that can be read here. Convert it to CSV."
+        )
+    if not any(titles):
+        raise InputError(f"{label} has no header. Add a line that names its columns.")
+    head = _Head(titles, rows[place][0], provider, above, rows[:place])
+    try:
+        body = data_rows(rows[place + 1 : place + 20], titles, label, [])
+    except RaggedRowError:  # reported, or mended, when the body is read
+        body = []
+    if len(body) > 1 and headers.is_units_row(body[0][1], body[1][1]):
+        head.units = body[0][1]
+        return head, body[0][0]
+    return head, head.line
+
+
+def _text(location: str, source: Source) -> _Parts:
+    label, blocks = redacted(location), text_blocks(location, source)
+    text = next(blocks, "")
+    provider, start = recognise(text, label)
+    above, text = text[:start], text[start:]
+    first = above.count("\n") + 1
+    if provider and provider.spans:
+        for line, block in _numbered(text, blocks, first):
+            cells, titles = fixed_width.provider_rows(block, line, provider)
+            yield _Head(titles, 0, provider), cells
+        return
+    lines = headers.head_of(text)
+    delimiter = headers.find_delimiter([lines[0].lstrip("# ")] if provider else lines, source)
+    head, last = _find_head(split_lines(lines, delimiter, first, label), source, label, provider, above)
+    skipped, spans = sum(len(line) + 1 for line in lines[: last - first + 1]), None
+    for line, block in _numbered(text[skipped:], blocks, last + 1):
+        try:
+            if spans is None:
+                cells = read_rows(block, line, delimiter, head.titles, label)
+        except RaggedRowError:
+            may_be_fixed = delimiter == " " and line == last + 1
+            found = fixed_width.find_spans(lines[head.line - first], block) if may_be_fixed else None
+            if found is None:
+                raise
+            head.titles, spans = found
+        yield head, cells if spans is None else fixed_width.cut_rows(block, line, spans, label)
+
+
+def _numbered(text: str, blocks: Iterator[str], line: int) -> Iterator[tuple[int, str]]:
+    for block in chain([text], blocks):
+        yield line, block
+        line += block.count("\n")
+
+
+def _sheet(location: str, source: Source) -> _Parts:
+    label, rows = redacted(location), _sheet_rows(location, source)
+    text = "\n".join(",".join(cells).replace("\n", " ") for _, cells in rows[:300])
+    provider, start = recognise(text, label)
+    provider, start = (None, 0) if provider and provider.spans else (provider, start)
+    skipped = text.count("\n", 0, start)
+    head, last = _find_head(rows[skipped : skipped + 300], source, label, provider, text[:start])
+    notes: list[int] = []
+    cells = frame_of(rows[last:], head.titles, label, notes)
+    report_skipped(notes, label)
+    yield head, cells
 
 
 def _sheet_rows(location: str, source: Source) -> list[Row]:
@@ -94,140 +184,22 @@ def _sheet_rows(location: str, source: Source) -> list[Row]:
     return sheets[largest]
 
 
-def _text_rows(text: str, source: Source, label: str) -> list[Row]:
-    lines = text.split("\n")
-    sample = [
-        line for line in lines[: 10 * _INSPECTED] if line.strip() and not line.lstrip().startswith(_COMMENTS)
-    ]
+def _parquet(location: str, source: Source) -> _Parts:
+    import pyarrow.parquet
 
-    def merit(delimiter: str) -> tuple[bool, float]:
-        rows = [cells for _, cells in _split(sample[:_INSPECTED], delimiter, label, strict=False)]
-        width, count = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0] if rows else (0, 0)
-        titles = [line.lstrip("#!%/ ") for line in lines[:_INSPECTED]]
-        named = any(
-            len(cells) > 1 and any(is_role(_bare(cell), source) for cell in cells)
-            for _, cells in _split(titles, delimiter, label, strict=False)
-        )
-        # Spaces split anything, so they win only where no real delimiter is in use.
-        steady = count / max(len(rows) - len(rows) // 2, 1)
-        return width > 1 and (delimiter != " " or named), named + steady - 1.4 * (
-            delimiter == " " and not _decimal_commas(sample)
-        )
-
-    return _split(lines, max(_DELIMITERS, key=merit), label, strict=True)
-
-
-def _decimal_commas(lines: list[str]) -> bool:
-    """Whether every comma of the last lines sits between digits, in rows that spaces divide."""
-    return all(
-        len(line.split()) > 2 and not re.search(r",\D|\D,|,\S*,|[;\t|]", line) for line in lines[-20:][1:]
-    )
-
-
-def _split(lines: list[str], delimiter: str, label: str, *, strict: bool) -> list[Row]:
-    if delimiter == " ":
-        return [(line, [a or b for a, b in _WORD.findall(text)]) for line, text in enumerate(lines, 1)]
-    # A comment may hold a stray quote, which would swallow the lines after it.
-    cleaned = (f"{line}\n".replace('"', "") if line.startswith(_COMMENTS) else f"{line}\n" for line in lines)
-    reader, rows = csv.reader(cleaned, delimiter=delimiter, skipinitialspace=True), []
-    try:
-        for cells in reader:
-            rows.append((reader.line_num, [cell.strip() for cell in cells]))
-    except csv.Error as error:
-        if strict:
-            raise InputError(
-                f"{label}, line {len(rows) + 1}: {error}. Check for an unclosed quote."
-            ) from None
-    return rows
-
-
-def _bare(title: str) -> str:
-    found = _WITH_UNITS.fullmatch(title)
-    return found[1] if found else title
-
-
-def _find_header(rows: list[Row], source: Source) -> tuple[int, list[str]]:
-    """The fullest early row that names a coordinate, or else the first full row."""
-    width = Counter(len(cells) for _, cells in rows[:_INSPECTED][1:]).most_common(1)[0][0]
-
-    def titles(cells: list[str]) -> list[str]:
-        if not cells[0].startswith(_COMMENTS):
-            return cells
-        first = cells[0].lstrip("#!%/ ")
-        return (
-            first.split()
-            if len(cells) == 1
-            else cells[1:]
-            if not first and len(cells) > width
-            else [first, *cells[1:]]
-        )
-
-    def merit(place: int) -> tuple[bool, int, bool]:
-        cells = titles(rows[place][1])
-        filled = sum(map(bool, cells))
-        roles = [plain(_bare(cell)) for cell in cells if is_role(_bare(cell), source)]
-        coordinate_row = len(roles) == 1 and roles[0][:3] in ("lat", "lon", "ele", "alt")
-        return (
-            bool(roles) and 2 * filled >= width and not coordinate_row,
-            min(filled + (not any(cells[:1])), width),
-            not rows[place][1][0].startswith(_COMMENTS),
-        )
-
-    place = max(range(min(len(rows) - 1, _INSPECTED)), key=merit)
-    return place, titles(rows[place][1])
-
-
-def _split_header(header: list[str], line: int, label: str) -> tuple[list[str], dict[str, str]]:
-    bare = [_bare(" ".join(title.split())) for title in header]
-    names = [
-        (title if bare.count(name) > 1 else name) or f"column {i}"
-        for i, (name, title) in enumerate(zip(bare, header, strict=True), 1)
-    ]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(
-            f"{label}, line {line}: the header repeats {examples(repeated)}. Give each column its own name."
-        )
-    found = (_WITH_UNITS.fullmatch(title) for title in header)
-    return names, {name: one[2] for name, one in zip(names, found, strict=True) if one}
-
-
-def _data_rows(rows: list[Row], header: list[str], label: str) -> list[Row]:
-    width, body, notes = len(header), [], []
-    named = max(i for i, title in enumerate(header, 1) if title)
-    for line, cells in rows:
-        if cells[0].startswith(_COMMENTS) or (cells[0] == header[0] and cells == header):
-            continue
-        if (not any(cells[1:]) and (len(cells) == 1 or not cells[0][0].isdigit())) or (
-            not cells[0].strip("-=: ") and not "".join(cells).strip("-=:+ ")
-        ):
-            notes.append(line)
-            continue
-        if len(cells) != width:
-            if len(cells) > width:
-                cells = _rejoin_clock(cells)
-            if any(cells[width:]) or len(cells) < named:
-                raise InputError(
-                    f"{label}, line {line}: {len(cells)} fields under a header of {width}. "
-                    "Quote text that holds "
-                    "the delimiter, and give every row all its fields (NA where a value is missing)."
-                )
-            cells = (cells + [""] * width)[:width]
-        body.append((line, cells))
-    if notes:
-        warn(f"{label}: {len(notes)} line(s) without data were skipped (line {examples(notes)}).")
-    return body
-
-
-def _rejoin_clock(cells: list[str]) -> list[str]:
-    """Undo the split of ``2020-01-01 06:00`` in a table that spaces divide."""
-    for i in range(1, len(cells)):
-        if _CLOCK.match(cells[i]) and cells[-1]:
-            return [*cells[: i - 1], f"{cells[i - 1]} {cells[i]}", *cells[i + 1 :]]
-    return cells
-
-
-def _is_units_row(cells: list[str], following: list[str]) -> bool:
-    def numeric(row: list[str]) -> bool:
-        return any(re.match(r"[-+.,]?\d", cell) for cell in row)
-
-    return not numeric(cells) and numeric(following)
+    with opened(location, source) as file:
+        parquet, row = pyarrow.parquet.ParquetFile(file, pre_buffer=False, buffer_size=1 << 20), 1
+        titles = [
+            one.name
+            for one in parquet.schema_arrow
+            if not pa.types.is_nested(one.type)
+            and one.type not in (pa.binary(), pa.large_binary())
+            and not (one.name.startswith("__index_level") and pa.types.is_integer(one.type))
+        ]
+        head = _Head(titles, 0, recognise(",".join(titles), redacted(location))[0])
+        for batch in parquet.iter_batches(max(_PARQUET_CELLS // max(len(titles), 1), 1), columns=titles):
+            columns = [
+                pc.utf8_trim_whitespace(one.cast(pa.large_string()).fill_null("")) for one in batch.columns
+            ]
+            yield head, as_frame(columns, pd.RangeIndex(row, row + len(batch)))
+            row += len(batch)

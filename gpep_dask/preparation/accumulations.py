@@ -10,12 +10,15 @@ from gpep_dask.preparation.times import DAY, Step, has_dates
 
 ACCUMULATED = "accumulated"
 """The attribute that says whether a variable is a running total."""
+AT_START = "total_at_start"
+"""The attribute of a running total that is read at the start of each step, not at its end."""
 FIRST_UNKNOWN = "first_step_unknown"
 """The attribute of amounts whose first step has no total before it."""
 
 _INSPECTED_PLACES = 400
 _LEAST_FALL = 0.05  # of the total; packing makes totals fall by less
 _LEAST_RISES = 2
+_MOST_RESETS = 0.2  # of the steps
 
 
 def with_declared_accumulation(data: xr.Dataset, accumulated: bool | None) -> xr.Dataset:
@@ -47,6 +50,9 @@ def without_accumulation(values: xr.DataArray, label: str, *, inspect: bool = Tr
             f"{label}: {values.name!r} rises through each day and resets after 00 UTC, so it is accumulated, "
             "and was differenced. Set accumulated = true to confirm it, or false."
         )
+    elif falls.sum() > max(2, _MOST_RESETS * falls.size) and np.unique(np.diff(clock[falls])).size > 1:
+        warn(f"{label}: {values.name!r} falls too often to be a running total, so it is taken as it is.")
+        return values.assign_attrs({ACCUMULATED: 0})
     hours = np.unique(clock[falls] % DAY)
     # A wetter day after a drier one shows no fall, but resets all the same.
     is_daily = hours.size == 1 and 0 < step < DAY and (falls.sum() > 1 or after_midnight[falls].all())
@@ -79,6 +85,8 @@ def _differenced(values: xr.DataArray, resets: np.ndarray, after_gap: np.ndarray
     if resets.any():
         amounts = amounts.where(xr.DataArray(~after_gap, dims="time"))
         amounts = amounts.where(xr.DataArray(~resets, dims="time"), totals.clip(min=0))
+    if values.attrs.get(AT_START):
+        return amounts.shift(time=-1).assign_attrs(values.attrs | {ACCUMULATED: 0})
     return amounts.assign_attrs(values.attrs | {ACCUMULATED: 0, FIRST_UNKNOWN: int(not resets[0])})
 
 

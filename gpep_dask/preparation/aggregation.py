@@ -10,7 +10,15 @@ from gpep_dask.numerics.steps import month_numbers, seconds
 from gpep_dask.preparation.accumulations import ACCUMULATED, without_accumulation
 from gpep_dask.preparation.blocks import computable
 from gpep_dask.preparation.stamps import own_steps
-from gpep_dask.preparation.times import DAY, HOUR, INTERVAL, INTERVAL_END, Step, has_dates
+from gpep_dask.preparation.times import (
+    BOUNDS_ATTRS,
+    DAY,
+    HOUR,
+    INTERVAL_END,
+    Step,
+    has_bounds,
+    has_dates,
+)
 from gpep_dask.preparation.units import parse_units, stated_units
 from gpep_dask.preparation.variables import with_remark, without_sentinels
 from gpep_dask.spelling import plain
@@ -38,7 +46,7 @@ def to_steps(
     own = Step.of(values)
     starts, ends = _windows(times, step, day_ends)
     clock = seconds(values["time"].values)
-    if INTERVAL_END in values.attrs:
+    if has_bounds(values):
         middles = clock + values.attrs[INTERVAL_END] - own.mean_seconds / 2
     elif own.mean_seconds >= DAY:
         middles = clock // DAY * DAY + DAY / 2
@@ -62,7 +70,7 @@ def to_steps(
     else:
         combined = getattr(parts.fillna(-np.inf if statistic == "max" else np.inf), statistic)("part")
     result = combined.where((count >= needed) & (count > 0)).astype(np.float32).transpose(*values.dims)
-    attrs = {key: one for key, one in values.attrs.items() if key not in (INTERVAL, INTERVAL_END)}
+    attrs = {key: one for key, one in values.attrs.items() if key not in BOUNDS_ATTRS}
     coords = {name: one for name, one in values.coords.items() if "time" not in one.dims}
     return with_remark(
         xr.DataArray(result.data, coords | {"time": times}, values.dims, values.name, attrs),
@@ -160,7 +168,7 @@ def on_steps_of(
         not own.seconds
         or not step
         or own.seconds > step.mean_seconds
-        or (own == step and (INTERVAL_END not in values.attrs or own.seconds < DAY))
+        or (own == step and (not has_bounds(values) or own.seconds < DAY))
         or (statistic != "sum" and step.mean_seconds < DAY)
     ):
         return values

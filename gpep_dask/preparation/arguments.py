@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from gpep_dask.errors import InputError
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.accumulations import without_accumulation
 from gpep_dask.preparation.blocks import computable
@@ -147,6 +148,8 @@ def prepare_dataset(
     data = on_regular_steps(data, label)
     given: dict[str, GivenUnits] = {}
     are_reports = "station" in data.dims
+    if are_reports and "lat" in data.coords and data["lat"].size and np.isnan(data["lat"].values).all():
+        raise InputError(f"The {label} have no positions. Open them together with their station list.")
     if are_reports and "elev" in data.variables and data["elev"].dtype.kind in "fiu":
         data = data.copy()
         data["elev"] = elevation_in_metres(data["elev"]).variable

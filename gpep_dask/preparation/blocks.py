@@ -6,6 +6,7 @@ import xarray as xr
 SMALL_BYTES = 4_000_000
 """Data up to this size is loaded at once; larger data is read by the tasks that need it."""
 
+_GRID_DIMS = ("lat", "lon", "y", "x")
 _VALUES_PER_BLOCK = 2_000_000
 _SAMPLED_VALUES = 400_000
 _SAMPLED_RUNS = 8
@@ -15,9 +16,16 @@ def computable(array: xr.DataArray) -> xr.DataArray:
     """`array` such that arithmetic on it does not load a large file."""
     if array.chunks is not None or array.nbytes <= SMALL_BYTES or array.variable._in_memory:
         return array
+    if not set(array.dims) <= {"member", "time", "station", "point", *_GRID_DIMS}:  # as the file names them
+        return array.chunk(
+            {
+                dim: 128 if dim == array.dims[0] and array.ndim != 2 else 1024 if array.ndim < 3 else 256
+                for dim in array.dims
+            }
+        )
     side = 1024 if "time" not in array.dims else 256
     return array.chunk(
-        {dim: 128 if dim == "time" else side if dim in ("lat", "lon", "y", "x") else -1 for dim in array.dims}
+        {dim: 128 if dim == "time" else side if dim in _GRID_DIMS else -1 for dim in array.dims}
     )
 
 

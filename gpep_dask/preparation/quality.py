@@ -187,7 +187,7 @@ def describe_stations(stations: xr.Dataset, origins: Mapping[str, str], label: s
             f"  {name} from {origin!r}: {summary['low']:.4g} to {summary['high']:.4g} "
             f"{values.attrs.get('units', '(units unknown)')}, "
             f"at {int((summary['stations'] > 0).sum())} stations, "
-            f"{1 - summary['steps'].sum().item() / values.size:.1%} missing"
+            f"{1 - summary['steps'].sum().item() / values.size:.1%} missing{_remark(values)}"
         )
     return lines
 

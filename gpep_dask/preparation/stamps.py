@@ -1,15 +1,19 @@
 """Times that stray from a record's steps, which would otherwise pass for much shorter steps."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpep_dask.errors import examples, warn
 from gpep_dask.numerics.steps import seconds
-from gpep_dask.preparation.blocks import loaded
+from gpep_dask.preparation.blocks import computable, loaded
 from gpep_dask.preparation.times import DAY, HOUR, Step, has_dates, shown
 
 _INSPECTED_VALUES = 20_000_000
+_MOST_CONFLICTS = 0.01
 _CLOCK_SLIP = 3 * HOUR
 
 
@@ -36,16 +40,19 @@ def on_regular_steps(data: xr.Dataset, label: str) -> xr.Dataset:
     if gaps.min() <= 0 or gaps.min() >= DAY:
         return data
     series = [name for name, one in data.data_vars.items() if set(one.dims) == {"time", "station"}]
-    if series and all(data[name].variable._in_memory for name in series):
+    step, weights = commonest(gaps), np.ones(clock.size)
+    is_held = all(data[name].variable._in_memory for name in series)
+    # Reports on disk are looked at only if the axis itself is uneven, and those in dask never.
+    if series and (is_held or (step > gaps.min() and not any(data[name].chunks for name in series))):
         own = np.concatenate([own_steps(data[name]) for name in series])
         step = commonest(own[own > 0]) if own.any() else 0
-        if not gaps.min() < step <= DAY or ((own > 0) & (own < 0.75 * step)).any():
+        if ((own > 0) & (own < 0.75 * step)).any():
             return data
-        weights = sum(data[name].count("station").values for name in series)
+        weights = np.sum([data[name].count("station") for name in series], axis=0) if is_held else weights
     else:
-        series, step, weights = [], commonest(gaps), np.ones(clock.size)
-        if not gaps.min() < step <= DAY:
-            return data
+        series = []
+    if not gaps.min() < step <= DAY:
+        return data
     phase = int(pd.Series(weights).groupby(clock % step).sum().idxmax())
     moved = _on_lattice(clock, step, phase)
     stray = moved != clock
@@ -72,13 +79,22 @@ def _merged(data: xr.Dataset, series: list, moved: np.ndarray) -> xr.Dataset | N
     steps, first = np.unique(moved, return_index=True)
     times = steps.astype("datetime64[s]").astype(data["time"].dtype)
     result = data.isel(time=first).assign_coords(time=times)
+    counts = np.diff(first, append=moved.size)
     for name in series:
-        values = data[name].transpose("time", "station")
-        merged = np.fmax.reduceat(values.values, first)
-        conflicts = merged > np.fmin.reduceat(values.values, first)
-        if conflicts.sum() > max(1, 0.01 * np.isfinite(merged).sum()):
+        values = computable(data[name]).variable.to_base_variable()
+        # The first, second and later time of each step, with the last repeated where it has fewer.
+        layers: list[Any] = [
+            values.isel(time=first + np.minimum(rank, counts - 1)) for rank in range(counts.max())
+        ]
+        merged, least = reduce(np.fmax, layers), reduce(np.fmin, layers)
+        shared = {"time": counts > 1}
+        conflicts, reports = (
+            int(one.isel(shared).sum().compute(scheduler="synchronous"))
+            for one in (merged > least, merged.notnull())
+        )
+        if conflicts > max(1, _MOST_CONFLICTS * reports):
             return None
-        if conflicts.any():
-            warn(f"{name}: {conflicts.sum()} step(s) with two reports that disagree count as missing.")
-        result[name] = values.dims, np.where(conflicts, np.nan, merged), values.attrs
+        if conflicts:
+            warn(f"{name}: {conflicts} step(s) with two reports that disagree count as missing.")
+        result[name] = merged.dims, merged.where(merged == least).data, values.attrs
     return result

@@ -12,8 +12,9 @@ from gpep_dask.numerics.steps import MONTHLY, month_numbers, step_length, step_n
 
 HOUR, DAY, MEAN_MONTH = 3600, 86400, 2_629_746
 
-INTERVAL, INTERVAL_END = "interval_seconds", "interval_ends_after"
-"""Attributes from a file's time bounds: the seconds that a value covers, and from its stamp to their end."""
+BOUNDS_ATTRS = INTERVAL, INTERVAL_END, SPACING = "interval_seconds", "interval_ends_after", "interval_spacing"
+"""Attributes from a file's time bounds: the seconds that a value covers, those from its stamp to their end,
+and the step of the axis that they were true of."""
 
 _STEP_WORDS = {
     "min minute minutes": (60, 0),
@@ -34,7 +35,8 @@ class Step:
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset) -> Self:
         """From time bounds, or else from the time axis."""
-        if interval := int(data.attrs.get(INTERVAL, 0)):
+        if has_bounds(data):
+            interval = int(data.attrs[INTERVAL])
             return cls(interval) if interval < 28 * DAY else cls(months=round(interval / MEAN_MONTH))
         if not has_dates(data) or data.sizes["time"] < 2:
             return cls()
@@ -69,6 +71,17 @@ class Step:
         if self.months:
             return {1: "monthly", 12: "yearly"}.get(self.months, f"{self.months}-month")
         return {DAY: "daily", HOUR: "hourly"}.get(self.seconds, f"{self.seconds / HOUR:g}-hour")
+
+
+def has_bounds(data: xr.DataArray | xr.Dataset) -> bool:
+    """Whether time bounds describe it. Attributes outlive resampling, after which they no longer do."""
+    if INTERVAL not in data.attrs:
+        return False
+    return (
+        not has_dates(data)
+        or data.sizes["time"] < 2
+        or data.attrs.get(SPACING) in (None, step_length(data["time"].values))
+    )
 
 
 def has_dates(data: xr.DataArray | xr.Dataset) -> bool:

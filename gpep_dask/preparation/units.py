@@ -154,12 +154,18 @@ def scaled(array: xr.DataArray, scale: float | xr.DataArray, offset: float = 0) 
     return result.rename(array.name).drop_attrs(deep=False).assign_attrs(array.attrs)
 
 
-def elevation_in_metres(elevation: xr.DataArray) -> xr.DataArray:
-    """From any length or from geopotential. Impossible heights, which are sentinels, become NaN."""
-    unit = parse_units(str(elevation.attrs.get("units", "m")))
+def in_metres(height: xr.DataArray) -> xr.DataArray:
+    """From any length or from geopotential."""
+    unit = parse_units(str(height.attrs.get("units", "m")))
     if unit is not None and unit.is_convertible("m2 s-2"):
-        elevation = elevation / 9.80665
-    elif unit is not None and unit.is_convertible("m") and unit != Unit("m"):
-        elevation = elevation * unit.convert(1.0, "m")
+        return height / 9.80665
+    if unit is not None and unit.is_convertible("m") and unit != Unit("m"):
+        return height * unit.convert(1.0, "m")
+    return height
+
+
+def elevation_in_metres(elevation: xr.DataArray) -> xr.DataArray:
+    """As `in_metres`. Heights that no land has become NaN."""
+    elevation = in_metres(elevation)
     valid = elevation.where((elevation > -500) & (elevation < 8900))
     return valid.drop_attrs(deep=False).assign_attrs(units="m", standard_name="surface_altitude")

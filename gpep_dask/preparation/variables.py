@@ -1,14 +1,17 @@
 """A case's variables, taken from a file's own by name or formula and put in working units."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError, warn
 from gpep_dask.preparation import guesses
-from gpep_dask.preparation.accumulations import FIRST_UNKNOWN, without_accumulation
+from gpep_dask.preparation.accumulations import ACCUMULATED, AT_START, FIRST_UNKNOWN, without_accumulation
 from gpep_dask.preparation.blocks import computable, sample_of
 from gpep_dask.preparation.formulas import Structure, formula_of
-from gpep_dask.preparation.times import INTERVAL, INTERVAL_END, Step
+from gpep_dask.preparation.times import BOUNDS_ATTRS, Step
 from gpep_dask.preparation.units import (
     DECLARED,
     changes_values,
@@ -27,7 +30,7 @@ REMARK = "understood_as"
 PROVIDER, FILE_SCALE, UNITS_INFERRED = "provider", "file_scale", "units_inferred"
 """Attributes from a reader: whose format it is, the factor it applied, and what it told the units from."""
 
-_CARRIED = (INTERVAL, INTERVAL_END, FIRST_UNKNOWN)
+_CARRIED = (*BOUNDS_ATTRS, ACCUMULATED, AT_START)
 
 
 def derive(
@@ -64,12 +67,15 @@ def derive(
         inputs = _as_the_formula_expects(inputs, structure, None)
         known = {one.attrs.get("units") for one in inputs.values()} if structure.is_plain else set()
         to, is_known = known.pop() if len(known) == 1 else None, True
-    if kind == "precipitation":
-        inputs = {name: without_accumulation(one, label) for name, one in inputs.items()}
     first = inputs[formula.names[0]]
     attrs = {key: first.attrs[key] for key in _CARRIED if key in first.attrs} | ({"units": to} if to else {})
     result = xr.DataArray(formula.evaluate(inputs)).astype(np.float32).drop_attrs(deep=False)
     result = result.assign_attrs(attrs | {REMARK: "; ".join(dict.fromkeys(remarks))})
+    if kind == "precipitation":
+        result = without_accumulation(result.rename(text), label)
+        result = (
+            with_remark(result, "a running total, differenced") if FIRST_UNKNOWN in result.attrs else result
+        )
     if not is_known and to == WORKING_UNITS.get(kind):
         check_assumed_units(result, text, kind, label)
     return result
@@ -142,13 +148,17 @@ def _as_the_formula_expects(
 
 
 def _origin_of_units(array: xr.DataArray) -> str:
-    units, attrs = stated_units(array), array.attrs
+    provider = f"{array.attrs[PROVIDER]} format, " if PROVIDER in array.attrs else ""
+    return provider + _how_known(stated_units(array), array.attrs)
+
+
+def _how_known(units: str | None, attrs: Mapping[Any, Any]) -> str:
     if units is None:
         unread = f" ({attrs['units']!r} is no unit)" if attrs.get("units") not in (None, "", "1") else ""
         return f"units not stated{unread}, so assumed"
     if attrs.get(DECLARED):
         return f"declared as {units}"
-    if UNITS_INFERRED in attrs:
-        return f"assumed to be {units} from {attrs[UNITS_INFERRED]}"
     scale = f"{attrs[FILE_SCALE]:g} " if FILE_SCALE in attrs else ""
-    return f"stated as {scale}{units} by {attrs.get(PROVIDER, 'the file')}"
+    if UNITS_INFERRED in attrs:
+        return f"assumed to be {scale}{units} from {attrs[UNITS_INFERRED]}"
+    return f"stated as {scale}{units} by the {'provider' if PROVIDER in attrs else 'file'}"

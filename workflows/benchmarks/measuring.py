@@ -31,7 +31,7 @@ class Measured:
         )
 
 
-def measure(command: list[str], folder: Path | None = None) -> Measured:
+def measure(command: list[str], folder: Path | None = None, interval: float = 0.2) -> Measured:
     """Run a command to its end, watching it and its children."""
     start, largest, total, driver, used = time.perf_counter(), 0, 0, 0, {}
     with tempfile.TemporaryFile("w+") as log:
@@ -42,7 +42,7 @@ def measure(command: list[str], folder: Path | None = None) -> Measured:
                 sizes = [one.memory_info().rss for one in processes]
                 largest, total, driver = max(largest, *sizes), max(total, sum(sizes)), max(driver, sizes[0])
                 used |= {one.pid: sum(one.cpu_times()[:2]) for one in processes}
-            time.sleep(0.2)
+            time.sleep(interval)
         seconds = time.perf_counter() - start
         log.seek(0)
         output = log.read()

@@ -25,6 +25,7 @@ from gpep_dask.numerics.sampling import Locator, sample
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.reports import prepare_reports
+from gpep_dask.preparation.sea import FROM_BATHYMETRY
 from gpep_dask.preparation.times import period_slice
 from gpep_dask.preparation.units import convert_units, parse_units, with_declared_units
 
@@ -44,6 +45,8 @@ class Inputs:
     def read(cls, case: TierCase) -> Self:
         """Faults are refused or reported here."""
         target = read_grid(case.target)
+        if case.tier.sea_level is not None and "mask" in target and FROM_BATHYMETRY in target["mask"].attrs:
+            target = target.drop_vars("mask")  # the case says where the sea is
         stations = xr.Dataset() if case.stations is None else _observations(case, case.stations)
         lapse_rates = {
             name: _lapse_rates(one.lapse_rates, name, target)

@@ -1,0 +1,1 @@
+"""Providers' formats as data: `catalogue` holds the records, and `engine` reads by them."""
