@@ -56,7 +56,13 @@ def _in_valid_range(array: xr.DataArray, label: str) -> xr.DataArray | None:
             bounds.append(unpacked + side * (abs(scale) / 2 if is_packed else 1e-6 * abs(unpacked)))
     low, high = sorted(bounds)
     sample = sample_of(array)
-    if sample.size and not ((sample >= low) & (sample <= high)).any():
+    outside = sample[(sample < low) | (sample > high)]
+    if 0 < outside.size < sample.size:
+        warn(
+            f"{label}: values of {array.name!r} outside its valid range, such as {outside[0]:g}, count as "
+            "missing."
+        )
+    elif outside.size:
         warn(
             f"{label}: all of {array.name!r} lies outside its valid range ({low:g} to {high:g}), so that "
             "is ignored."

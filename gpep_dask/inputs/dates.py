@@ -31,6 +31,7 @@ _TO_ISO = {
     r"^((?:1[6-9]|2[0-3])\d\d)(\d\d)(\d\d)(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
     r"^(.{19})(?:\.0+)?(?:Z|\+00:?00)?$": r"\1",
 }
+_WHOLE = re.compile(r"(?<=^\d{8})\.0(e0)?$")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONES = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2,
@@ -62,7 +63,9 @@ def read_times(table: Table, roles: Mapping[str, str]) -> np.ndarray | None:
         times = parse_dates(text, table)
     elif "year" in roles and "month" in roles:
         parts = [
-            cells[roles[part]].str.pad(2, fillchar="0") for part in ("year", "month", "day") if part in roles
+            cells[roles[part]].str.removesuffix(".0").str.pad(2, fillchar="0")
+            for part in ("year", "month", "day")
+            if part in roles
         ]
         times = parse_dates(reduce(lambda date, part: date + "-" + part, parts), table)
     elif "month" in roles and "day" not in roles:
@@ -156,6 +159,7 @@ def _parse(cell: str, day_first: bool, form: str | None) -> datetime:
         )
     if re.fullmatch(r"\d{5}(\.\d+)?(e0)?", cell):
         return _SPREADSHEET_EPOCH + timedelta(minutes=round(float(cell) * 1440))
+    cell = _WHOLE.sub("", cell)
     if cell.isdigit():
         if len(cell) not in _COMPACT or not "16" <= cell[:2] <= "23":
             raise ValueError("digits alone must start with the four of the year")

@@ -6,7 +6,7 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import PurePosixPath
 from typing import IO, Any, Literal
 
@@ -139,9 +139,15 @@ def opened(location: str, source: Source | None = None) -> Iterator[IO[bytes]]:
     try:
         with ExitStack() as stack:
             inside = _split(location, source)
-            file = _archive(inside[0], source).open(inside[1]) if inside else system.open(path, "rb")
-            is_gzipped = stack.enter_context(file).read(2) == b"\x1f\x8b"
-            file.seek(0)
+            open_file = (
+                partial(_archive(inside[0], source).open, inside[1]) if inside else partial(system.open, path)
+            )
+            file = stack.enter_context(open_file())
+            is_gzipped = file.read(2) == b"\x1f\x8b"
+            try:
+                file.seek(0)
+            except (OSError, ValueError):  # some web servers send only whole files
+                file = stack.enter_context(open_file())
             yield stack.enter_context(gzip.open(file)) if is_gzipped else file  # type: ignore[arg-type]
     except InputError:
         raise

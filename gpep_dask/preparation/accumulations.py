@@ -17,7 +17,7 @@ FIRST_UNKNOWN = "first_step_unknown"
 
 _INSPECTED_PLACES = 400
 _LEAST_FALL = 0.05  # of the total; packing makes totals fall by less
-_LEAST_RISES = 2
+_LEAST_RISES, _LEAST_STEPS = 2, 6
 _MOST_RESETS = 0.2  # of the steps
 
 
@@ -40,11 +40,14 @@ def without_accumulation(values: xr.DataArray, label: str, *, inspect: bool = Tr
         return values
     clock = seconds(values["time"].values)
     after_midnight = (clock - step) % DAY == 0
-    if not declared and not after_midnight[1:].any():
-        return values
-    falls, rises = _falls_and_rises(values, None if declared else after_midnight)
+    falls, rises, holds = _course(values, None if declared else after_midnight)
     if not declared:
-        if (falls & ~after_midnight).any() or not falls.any() or rises.sum() < _LEAST_RISES:
+        if not falls.any() and rises.sum() >= _LEAST_RISES and (rises | holds).sum() >= _LEAST_STEPS:
+            warn(
+                f"{label}: {values.name!r} never falls, like a running total. Set accumulated = true, or "
+                "false."
+            )
+        if (falls & ~after_midnight).any() or not falls.any() or (rises | holds).sum() < _LEAST_RISES:
             return values
         warn(
             f"{label}: {values.name!r} rises through each day and resets after 00 UTC, so it is accumulated, "
@@ -60,12 +63,12 @@ def without_accumulation(values: xr.DataArray, label: str, *, inspect: bool = Tr
     return _differenced(values, resets, is_daily & (np.diff(clock, prepend=clock[0]) > step))
 
 
-def _falls_and_rises(values: xr.DataArray, allowed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The steps at which totals fall, and rise from above zero. It stops at a fall not `allowed`."""
+def _course(values: xr.DataArray, allowed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The steps at which totals above zero fall, rise and hold. It stops at a fall that is not `allowed`."""
     places = thinned(values, _INSPECTED_PLACES)
-    falls, rises = np.zeros((2, values.sizes["time"]), bool)
+    falls, rises, holds = np.zeros((3, values.sizes["time"]), bool)
     # Ordinary rain gives itself away within days, so those are read first.
-    for block in [*([] if allowed is None else [slice(0, 48)]), *time_blocks(values)]:
+    for block in [*([] if allowed is None else [slice(0, 48)]), *time_blocks(places)]:
         part = loaded(places, slice(block.start, block.stop + 1)).transpose("time", ...).values
         part = np.where(part < 0, np.nan, part).reshape(len(part), -1)
         change, steps = np.diff(part, axis=0), slice(block.start + 1, block.start + len(part))
@@ -73,10 +76,12 @@ def _falls_and_rises(values: xr.DataArray, allowed: np.ndarray | None) -> tuple[
         falls[steps] = (
             -np.nansum(change.clip(max=0), axis=1) > _LEAST_FALL * np.nansum(part[:-1], axis=1) + noise
         )
-        rises[steps] = ((change >= 0) & (part[:-1] > 0)).any(axis=1)
+        rises[steps], holds[steps] = (
+            (one & (part[:-1] > 0)).any(axis=1) for one in (change > 0, change == 0)
+        )
         if allowed is not None and (falls & ~allowed).any():
             break
-    return falls, rises
+    return falls, rises, holds
 
 
 def _differenced(values: xr.DataArray, resets: np.ndarray, after_gap: np.ndarray) -> xr.DataArray:

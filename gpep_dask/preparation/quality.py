@@ -126,7 +126,7 @@ def with_elevations(stations: xr.Dataset, target: xr.Dataset, label: str) -> xr.
     """Missing and sentinel elevations are read from the target's, if that is a grid."""
     heights = (
         stations["elev"].values.copy()
-        if "elev" in stations.coords
+        if "elev" in stations.variables
         else np.full(stations.sizes["station"], np.nan)
     )
     unknown = np.isnan(heights)

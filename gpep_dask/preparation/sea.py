@@ -44,7 +44,7 @@ def sea_mask(heights: xr.DataArray, label: str) -> xr.Variable | None:
             "level, "
             "and are taken as land. If they are sea floor, give the grid a mask."
         )
-    if not sea.any():
+    if not (sea & ~deep).any():  # what is deeper than any land has no elevation anyway
         return None
     warn(
         f"{label}: {sea.sum()} cell(s) are sea floor, and stay empty. To choose otherwise, give the grid "

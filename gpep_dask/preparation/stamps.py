@@ -51,16 +51,20 @@ def on_regular_steps(data: xr.Dataset, label: str) -> xr.Dataset:
         weights = np.sum([data[name].count("station") for name in series], axis=0) if is_held else weights
     else:
         series = []
-    if not gaps.min() < step <= DAY:
+    if step >= 28 * DAY:
+        months = pd.Series(weights).groupby(data["time"].values.astype("datetime64[M]"))
+        moved, usual = clock[months.transform("idxmax")], Step(months=1)
+    elif gaps.min() < step and not DAY % step:
+        phase = int(pd.Series(weights).groupby(clock % step).sum().idxmax())
+        moved, usual = _on_lattice(clock, step, phase), Step(step)
+    else:
         return data
-    phase = int(pd.Series(weights).groupby(clock % step).sum().idxmax())
-    moved = _on_lattice(clock, step, phase)
     stray = moved != clock
     regular = _merged(data, series, moved) if series or np.unique(moved).size == moved.size else None
     if regular is None or not stray.any():
         return data
     warn(
-        f"{label}: {stray.sum()} time(s) lie off its {Step(step)} steps "
+        f"{label}: {stray.sum()} time(s) lie off its {usual} steps "
         f"({examples(map(shown, data['time'].values[stray]))}). Each counts for the step it belongs to."
     )
     return regular

@@ -48,7 +48,7 @@ class Step:
         """From ``10min``, ``3h``, ``1D``, ``daily``, ``month`` and the like."""
         found = re.fullmatch(r"([1-9]\d*)? ?([a-z]+)", text.strip().lower())
         for words, (length, months) in _STEP_WORDS.items():
-            if found and found[2] in words.split():
+            if found and found[2] in words.split() and not (months and int(found[1] or 1) > 1):
                 return cls(length * int(found[1] or 1), months * int(found[1] or 1))
         raise InputError(f'{text!r} is no step. Write it as "10min", "3h", "1D", "month" or "year"')
 

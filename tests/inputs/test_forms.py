@@ -207,7 +207,8 @@ def test_the_sea_floor_is_no_land_but_a_basin_below_sea_level_is(file):
 def test_values_outside_their_valid_range_are_missing(file, attrs, encoding):
     data = field([0, 100, 500.0], **attrs)
     data["v"].encoding = encoding
-    np.testing.assert_array_equal(open_grid(file(data))["v"][:, 0, 0], [0, 100, np.nan])
+    with pytest.warns(InputWarning, match="outside its valid range, such as 500"):
+        np.testing.assert_array_equal(open_grid(file(data))["v"][:, 0, 0], [0, 100, np.nan])
 
 
 def test_what_was_never_written_is_missing(file):

@@ -4,6 +4,7 @@ import gzip
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpep_dask import InputError, InputWarning, open_grid, open_stations
@@ -315,6 +316,15 @@ def test_every_provider_gives_millimetres_and_celsius_and_is_named(written, arch
         np.testing.assert_allclose(
             values_of(written(*contents), temperature, "temperature"), [10, -5, NAN], atol=1e-4
         )
+
+
+@pytest.mark.parametrize("archive", ["GSOD, CSV", "CoCoRaHS", "BoM", "Climate Data Online, standard"])
+def test_a_provider_is_known_after_a_pass_through_pandas(written, archive):
+    contents, rain, _ = ARCHIVES[archive]
+    paths = written(*contents)
+    table = pd.read_csv(paths[0], dtype=str).rename(columns=str.lower)
+    (table if archive.startswith("Climate") else table.iloc[:, ::-1]).to_csv(paths[0], sep=";", index=False)
+    np.testing.assert_allclose(values_of(paths, rain, "precipitation"), [12.7, 0, NAN], atol=1e-4)
 
 
 def test_every_scaled_element_of_ghcn(written):

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import gpep_dask
+from gpep_dask.methods.regression.given_units import prepare_arguments
 from tests import networks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
@@ -180,3 +181,11 @@ def test_lazy_stations_are_converted_and_repaired_without_being_computed(forbid_
     with forbid_compute():
         lazy = gpep_dask.tier(stations.chunk(time=2).assign_coords(stations.coords), networks.grid(), KINDS)
     xr.testing.assert_equal(lazy, gpep_dask.tier(stations, networks.grid(), KINDS))
+
+
+def test_a_caller_s_own_elevations_stay_and_missing_ones_come_from_the_target():
+    stations = network().reset_coords("elev")
+    for name, value in {"lat": 45.5, "lon": 10.5, "elev": -9999}.items():
+        stations[name].values[0] = value
+    found = prepare_arguments(stations, networks.grid(), KINDS, None)[0]["elev"]
+    np.testing.assert_allclose(found, [networks.terrain(45.5, 0.5), *stations["elev"][1:]], rtol=1e-6)

@@ -29,12 +29,13 @@ def hourly(values, start="2001-01-01 01:00", units="mm"):
     return xr.Dataset({"v": (("time", "station"), values, {"units": units})}, coords)
 
 
-def test_a_report_stamped_an_hour_late_keeps_the_daily_step():
-    rows = networks.stations(3, 6, rain=9.0).to_dataframe().reset_index()
+@pytest.mark.parametrize(("frequency", "units"), [("D", "mm/day"), ("MS", "mm/month")])
+def test_a_report_stamped_an_hour_late_keeps_the_step(frequency, units):
+    rows = networks.stations(3, 6, frequency=frequency, rain=9.0).to_dataframe().reset_index()
     rows.loc[4, "time"] += pd.Timedelta("1h")
     stray = rows.set_index(["time", "station"])[["rain"]].to_xarray()
-    stray["rain"].attrs["units"] = "mm/day"
-    with pytest.warns(InputWarning, match=r"1 time\(s\) lie off its daily steps \(2001-01-02 01:00"):
+    stray["rain"].attrs["units"] = units
+    with pytest.warns(InputWarning, match=r"1 time\(s\) lie off its \w+ly steps \(2001-\S+ 01:00"):
         found = derive(on_regular_steps(stray, "file"), "rain", "file", "precipitation")
     np.testing.assert_allclose(found, np.full((6, 3), 9))
 
@@ -119,3 +120,8 @@ def test_a_declared_total_is_differenced_through_its_resets_and_ordinary_rain_is
     assert from_first_known(found.to_dataset(name="v"))["v"].squeeze().values.tolist() == [2, 0, 4, 2, 2]
     showers = hourly([0, 1, 2, 3, 0, 2, 0], "2001-01-01 21:00")
     np.testing.assert_array_equal(derive(showers, "v", "file", "precipitation"), showers["v"])
+
+
+def test_a_total_that_never_falls_is_questioned():
+    with pytest.warns(InputWarning, match=r"never falls.*accumulated"):
+        derive(hourly([1, 2, 2, 5, 5, 5, 6, 6]), "v", "file", "precipitation")

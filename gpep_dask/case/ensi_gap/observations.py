@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpep_dask.case.ensi_gap.schema import CaseVariable, FactorsByValue, Network, Radar, Selection
 from gpep_dask.errors import InputError, examples
-from gpep_dask.inputs.files import find_files, kind_of
+from gpep_dask.inputs.files import TABLE_KINDS, find_files, kind_of
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.names import find_roles
 from gpep_dask.inputs.numbers import is_numeric
@@ -69,7 +69,7 @@ def _in_table(source: Network, origin: str, candidates: list[str]) -> tuple[str,
     Where rows name their variable, the column of values stands for the rows of one of the `candidates`.
     """
     file = find_files(source)[0]
-    if kind_of(file, source) not in ("text", "xlsx"):
+    if kind_of(file, source) not in TABLE_KINDS:
         return origin, []
     table = read_table(file, source)
     columns = list(table.cells.columns)

@@ -4,6 +4,12 @@ from dataclasses import replace
 
 from gpep_dask.inputs.providers.record import Days, Flag, Provider, System
 
+
+def _titles(*patterns: str) -> str:
+    """The signature of a header that has these, in any order and case."""
+    return "(?i:^" + "".join(rf"(?=.*(?<!\w)(?:{pattern})(?!\w))" for pattern in patterns) + ".*)"
+
+
 _MULTI_DAY = "that cover several days"
 _SEVERAL = r"0*([2-9]|[1-9]\d+)(\.0)?"
 
@@ -22,18 +28,21 @@ _AS_TENTHS = System("tenths", _GHCN_UNITS, {"PRCP": 0, _HEAT: 0})
 _AS_METRIC = System("metric", _METRIC, {"PRCP": 1, _HEAT: 1}, {_HEAT: 70})
 _AS_STANDARD = System("standard", _STANDARD, {"PRCP": 2, _HEAT: 0}, {_HEAT: 160})
 _ATTRIBUTES = (Flag("{}_ATTRIBUTES", r"[^,]*,\s*[^,\s].*"),)
-_EXPORT = r"^\W*STATION\W+(STATION_)?NAME\W.*\bDATE\W.*\n\W*(GHCND:)?" + _GHCN_ID
+_EXPORT = r"(?i:^\W*STATION\W+(STATION.)?NAME\W.*\bDATE\W.*)\n\W*(GHCND:)?" + _GHCN_ID
 
 _GHCN = Provider(
     "GHCN-Daily",
-    r"(?i:\bELEMENT\b.*\bQ.?FLAG\b)",
+    _titles("ELEMENT", "Q.?FLAG"),
     units=_GHCN_UNITS,
     declared_after_scaling=True,
     flags=(*_ATTRIBUTES, Flag("Q_FLAG", ".+")),
 )
 _GSOD = Provider(
     "GSOD",
-    r"^\W*STATION\b.*\b(TEMP_ATTRIBUTES|MAX_ATTRIBUTES|FRSHTT)\b",
+    _titles("STATION", "(TEMP|MAX|MIN).ATTRIBUTES|FRSHTT")
+    + "|"
+    + _titles("PRCP.ATTRIBUTES")
+    + r"\n\W*\d{11}\W",
     units={
         "TEMP|DEWP|MAX|MIN": "degF",
         "PRCP|SNDP": "in",
@@ -94,7 +103,7 @@ PROVIDERS = (
     ),
     Provider(
         "GSOD's station history",
-        r"^\W*USAF\W+WBAN\W+STATION NAME\b",
+        _titles("USAF", "WBAN", "STATION.NAME"),
         id_parts=("USAF", "WBAN"),
     ),
     replace(_GHCN, signature=r'^"STATION","DATE",.*_ATTRIBUTES.*\n(.*\n){0,20}?.*," +-?\d+",'),
@@ -113,14 +122,17 @@ PROVIDERS = (
     ),
     replace(
         _GHCN,
-        signature=rf"(?i:\b({_WATER}|{_SNOW}|{_HEAT}|{_WIND})_ATTRIBUTES\b)",
+        signature=_titles(f"({_WATER}|{_SNOW}|{_HEAT}|{_WIND}).ATTRIBUTES"),
         units={},
         systems=(_AS_TENTHS, _AS_METRIC, _AS_STANDARD),
     ),
     Provider(
         "SNOTEL",
-        r"^\W*Date\b.*\b(Snow Water Equivalent|Precipitation (Increment|Accumulation)"
-        r"|Air Temperature (Max|Min|Ave|Obs)\w+) \(",
+        _titles(
+            "Date",
+            r"(Snow Water Equivalent|Precipitation (Increment|Accumulation)"
+            r"|Air Temperature (Maximum|Minimum|Average|Observed)) \(\w+",
+        ),
         sites=r"^#[ \t]*[^:\n]+ \((?P<station>\d+)\)\s*$",
         titles=r".+? \((?P<station>\d+)\) (?P<title>.+)",
         flags=(Flag("{} QC Flag", "S"),),
@@ -128,12 +140,12 @@ PROVIDERS = (
     ),
     Provider(
         "CoCoRaHS",
-        r"^\W*StartDate\W+EndDateTime\b.*\bTotalPrecipAmt\b",
+        _titles("Start.?Date", "End.?Date.?Time", "Total.?Precip.?Amt"),
         refusal="holds totals of several days, which belong to no one step. Give the daily reports alone",
     ),
     Provider(
         "CoCoRaHS",
-        r"\bObservationDate\b.*\bTotalPrecipAmt\b",
+        _titles("Observation.?Date", "Total.?Precip.?Amt"),
         names={"time": "ObservationDate"},
         systems=(
             System(
@@ -152,7 +164,7 @@ PROVIDERS = (
     ),
     Provider(
         "ECA&D",
-        r"^\W*(STAID|SOUID)\W.*\bDATE\W+(\w\w)\W+Q_\2\b",
+        _titles("STAID|SOUID", "DATE", r"Q.\w\w"),
         units={
             "RR": "0.1 mm",
             "T[GNX]": "0.1 degC",
@@ -165,10 +177,9 @@ PROVIDERS = (
         },
         flags=(Flag("Q_{}", "[19]"),),
     ),
-    Provider("ECA&D's station list", r"^\W*STAID\W+STANAME\b"),
     Provider(
         "KNMI",
-        r"^\W*STN\W+YYYYMMDD\b",
+        _titles("STN", "YYYYMMDD"),
         names={"time": "YYYYMMDD", "hour": "H"},
         sites=r"^#\s*(?P<station>\d{3}):?\s+(?P<lon>-?\d+\.\d+)\s+(?P<lat>\d+\.\d+)\s+(?P<elev>-?\d+\.\d+)",
         units={
@@ -186,7 +197,7 @@ PROVIDERS = (
     ),
     Provider(
         "DWD",
-        r"(?i:^\W*STATIONS_ID\W+MESS_DATUM)",
+        _titles("STATIONS.ID", "MESS.DATUM(.BEGINN)?"),
         units={
             "RSK?|R1|RWS_10|RS_0[15]|MO_RR|MX_RS": "mm",
             "T[MXNG]K|TT_TU|TT_10|MO_T[TXN]|MX_T[XN]": "degC",
@@ -198,13 +209,8 @@ PROVIDERS = (
         },
     ),
     Provider(
-        "DWD's station list",
-        r"(?i:^\W*Stations_id\b.*\bgeoBreite\b)",
-        names={"lat": "geoBreite", "lon": "geoLaenge", "elev": "Stationshoehe"},
-    ),
-    Provider(
         "BoM",
-        r"(?i:^\W*Product code\W+(Bureau of Meteorology )?station number\b)",
+        _titles("Bureau.of.Meteorology.station.number|Product.code.*station.number", "Year"),
         names={"station": "Bureau of Meteorology station number"},
         flags=(
             Flag("Period over which rainfall was measured", _SEVERAL, _MULTI_DAY, of="Rainfall amount"),
@@ -213,7 +219,7 @@ PROVIDERS = (
     ),
     Provider(
         "Environment Canada",
-        r"\bDate/Time\b.*\b(Temp|Total Precip) Flag\b",
+        _titles("Date/Time", "(Temp|Precip|Rain|Snow).Flag"),
         names={"station": "Climate ID", "time": "Date/Time"},
         sites=r'(?s)^"Latitude","(?P<lat>[^"]*)"\s+"Longitude","(?P<lon>[^"]*)"\s+'
         r'"Elevation","(?P<elev>[^"]*)"\s+"Climate Identifier","(?P<station>[^"]*)"',
@@ -222,7 +228,7 @@ PROVIDERS = (
     ),
     Provider(
         "MeteoSwiss",
-        r"^\W*station_abbr\W+(reference_timestamp|station_name)\b",
+        _titles("station.abbr", "reference.timestamp|station.height.masl"),
         names={
             "station": "station_abbr",
             "time": "reference_timestamp",

@@ -16,24 +16,38 @@ from gpep_dask.inputs.providers.record import Provider, System
 from gpep_dask.preparation.accumulations import ACCUMULATED, AT_START
 from gpep_dask.preparation.units import DECLARED, parse_units
 from gpep_dask.preparation.variables import FILE_SCALE, PROVIDER, UNITS_INFERRED
+from gpep_dask.spelling import plain
 
 T = TypeVar("T")
 
 _HEAD = re.compile(r"(?:[ \t]*(?:#.*)?\n)*+(?:.*\n?){0,80}")
 _SCALED = re.compile(r"(0\.0*1) (.+)")
-_INSPECTED_CELLS = 2000
+_INSPECTED_CELLS, _ENOUGH_CELLS = 2000, 5
 
 
 def recognise(text: str, label: str) -> tuple[Provider | None, int]:
     """The provider of a file that starts so, and the place of its header or first row."""
     head = _HEAD.match(text)[0]  # type: ignore[index]
     for provider in PROVIDERS:
-        if found := re.search(provider.signature, head, re.MULTILINE):
+        signature = re.compile(provider.signature, re.MULTILINE)
+        for found in signature.finditer(head):
+            if _is_remark(found, signature):
+                continue
             if provider.refusal:
                 raise InputError(f"{label} is from {provider.name} and {provider.refusal}.")
             start = found.end() - len(re.sub(r"\A\W+", "", found[0]))  # its first word
             return provider, head.rfind("\n", 0, start) + 1
     return None, 0
+
+
+def _is_remark(found: re.Match[str], signature: re.Pattern[str]) -> bool:
+    """Whether it is only a comment that mentions the titles of the header below it."""
+    below = (
+        re.match(r"\n(?:[ \t]*(?:#.*)?\n)*(.*)", found.string[found.end() :])
+        if found[0].startswith("#")
+        else None
+    )
+    return bool(below and signature.search(below[1]))
 
 
 def with_stations(table: Table, above: str) -> Table:
@@ -107,7 +121,14 @@ def read_values(table: Table, name: str, column: str) -> tuple[np.ndarray, dict[
 
 
 def _for(name: str, by_pattern: Mapping[str, T]) -> T | None:
-    return next((one for pattern, one in by_pattern.items() if re.fullmatch(pattern, name, re.I)), None)
+    return next(
+        (
+            one
+            for pattern, one in by_pattern.items()
+            if re.fullmatch(pattern, name, re.I) or re.fullmatch(pattern, plain(name), re.I)
+        ),
+        None,
+    )
 
 
 def _drop_flagged(values: np.ndarray, table: Table, provider: Provider, name: str) -> None:
@@ -175,10 +196,10 @@ def _fitting_systems(table: Table, provider: Provider) -> list[System]:
         ]
         if not any(one[2] or int(one[1]) for one in numbers):
             continue
-        decimals, typical = (
-            max(len(one[2] or "") for one in numbers),
-            np.median([int(one[1]) for one in numbers]),
-        )
+        # Other programs write 77 as 77.0, which many values show up.
+        zeros = "0" if len(numbers) >= _ENOUGH_CELLS and not any(int(one[2] or 0) for one in numbers) else ""
+        decimals = max(len((one[2] or "").rstrip(zeros)) for one in numbers)
+        typical = np.median([int(one[1]) for one in numbers])
         for place in list(fits):
             system = provider.systems[place]
             if decimals > (_for(name, system.decimals) or 0) or typical > (
