@@ -5,6 +5,7 @@ from functools import partial
 
 import xarray as xr
 
+from gpep_dask.case.blocks import read_in_blocks
 from gpep_dask.case.correction.schema import CorrectionCase
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
@@ -18,7 +19,6 @@ from gpep_dask.numerics.overlap import same_cells
 from gpep_dask.numerics.steps import step_length
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import require_complete
-from gpep_dask.preparation.blocks import SMALL_BYTES
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.quality import describe_grid
 from gpep_dask.preparation.times import describe_times, period_slice
@@ -127,15 +127,8 @@ def _opened(case: CorrectionCase, source: Source, role: str) -> xr.Dataset:
 
 def _in_tiles(case: CorrectionCase, grid: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     """So that each task reads its own tile. Blocks of steps would all have to be held at once."""
-    if grid.nbytes <= SMALL_BYTES or not same_cells(grid, model):
-        return grid
     lengths = {"member": 1, **tile_lengths(model, _chosen_lengths(case, model))}
-    return grid.assign(
-        {
-            name: values.variable.chunk({dim: lengths.get(str(dim), -1) for dim in values.dims})
-            for name, values in grid.data_vars.items()
-        }
-    )
+    return read_in_blocks(grid, lengths) if same_cells(grid, model) else grid
 
 
 def _derived(case: CorrectionCase, grid: xr.Dataset, role: str, units: dict[str, str | None]) -> xr.Dataset:

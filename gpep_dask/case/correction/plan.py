@@ -12,7 +12,7 @@ from gpep_dask.execution.job import Groups, Job, Stage, StoredGroups, Window
 from gpep_dask.inputs.digest import digest
 from gpep_dask.methods.correction.api import fitting_model
 from gpep_dask.methods.correction.notices import DIAGNOSTICS, warn_of
-from gpep_dask.methods.correction.problem import REVISION, corrected, trained_on
+from gpep_dask.methods.correction.problem import corrected, trained_on
 from gpep_dask.methods.correction.tiling import tile_lengths
 from gpep_dask.numerics.cells import positions
 
@@ -51,9 +51,8 @@ def plan(case: CorrectionCase) -> Job:
         exclude={"correction": {"fit"}},
         exclude_defaults=True,
     )
-    settings |= {"method": case.method, "order of variables": list(case.variables)}
+    settings |= {"method": case.method, "order of variables": list(case.variables), **case.revision}
     if not case.first_release:
-        settings["revision"] = REVISION
         stages.append(Stage("review", partial(_review, case)))
     sources = {"model": model, "reference": inputs.reference, "fit": inputs.stored_fit}
     return Job(

@@ -1,11 +1,11 @@
 """The keys of a bias-correction case."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from gpep_dask.case.schema import Case, DateText
+from gpep_dask.case.revised import RevisedCase
+from gpep_dask.case.schema import DateText
 from gpep_dask.inputs.source import Location, Source
 from gpep_dask.methods.correction.settings import Correction
 from gpep_dask.settings import Settings
@@ -35,7 +35,7 @@ class CaseCorrection(Correction):
     """The store of an earlier case, whose trained model is used instead of training."""
 
 
-class CorrectionCase(Case):
+class CorrectionCase(RevisedCase):
     """Climate-model output to the distribution of a reference."""
 
     method: Literal["correct"] = "correct"
@@ -48,18 +48,6 @@ class CorrectionCase(Case):
     """The variables. Their order is the conditioning order: put precipitation last."""
     correction: CaseCorrection = CaseCorrection()
     """The method and the periods."""
-
-    _first_release: bool = False
-
-    @property
-    def first_release(self) -> bool:
-        """Whether the store was begun without bounds and cross-validation, and is to be finished so."""
-        return self._first_release
-
-    def as_begun(self, recorded: Mapping[str, Any]) -> Self:
-        case = self.model_copy()
-        case._first_release = "revision" not in recorded
-        return case
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -25,8 +25,7 @@ from gpep_dask.numerics.tiles import boxed_blocks, one_each
 _RECORD_YEARS = (10, 20)  # a record shorter than each borrows one more month on either side
 _SHORT_RECORD_YEARS = 5
 _SETTINGS = "correction"
-REVISION = 2
-"""Of the method. The first release recorded none."""
+_REVISION = 2  # the first release recorded none
 _UNRECORDED_AT_FIRST = {"tail_limit", "dependence"}
 
 
@@ -74,7 +73,7 @@ def trained(
     options = settings.model_dump(exclude=_UNRECORDED_AT_FIRST if first_release else None)
     record = {"variables": dict(kinds), "settings": options, "seed": seed}
     return fit.assign_attrs(
-        {_SETTINGS: json.dumps(record | ({} if first_release else {"revision": REVISION}))}
+        {_SETTINGS: json.dumps(record | ({} if first_release else {"revision": _REVISION}))}
     )
 
 
