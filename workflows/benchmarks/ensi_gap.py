@@ -4,6 +4,7 @@
 
 All cells are wet, and each uses 200 of 2,000 observations. Our time covers the whole of `ensi_gap`: the
 transform, the analysis and the back-transform, without and with the data influence, which gridpp lacks.
+Both programs are given their parameters.
 gridpp (from PyPI) runs in a process of its own, by default with this interpreter. The programs take
 turns, and each keeps its best time, because a shared machine changes speed from minute to minute.
 """
@@ -53,7 +54,7 @@ def time_ours(data: dict[str, np.ndarray], idi: bool) -> float:
     sites = {name: ("station", data[f"site_{name}"]) for name in ("lat", "lon")}
     background = xr.Dataset({"prcp": (("member", "lat", "lon"), data["forecast"])}, grid)
     stations = xr.Dataset({"prcp": ("station", data["observed"])}, sites)
-    settings = {"max_observations": NEAREST, "length": LENGTH_KM, "idi": idi}
+    settings = {"max_observations": NEAREST, "length": LENGTH_KM, "idi": idi, "choose": False}
     start = time.process_time()
     gpep_dask.ensi_gap(stations, background, {"prcp": "precipitation"}, settings=settings).compute(
         scheduler="synchronous"

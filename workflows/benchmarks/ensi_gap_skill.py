@@ -4,7 +4,9 @@
 
 DATA holds `oslo-meps-2017` (from github.com/metno/bliss) and `meps-transect-2023` (from
 github.com/cristianlussana/EnSI-demo). In Oslo every fifth usable row that is a gauge is set aside first.
-The settings are then searched on the other gauges alone, and scored once.
+The parameters are chosen from the other gauges alone. On the transect each of five folds chooses its own.
+
+`coverage` is that of the central 90 %, where a report of zero stands for any amount under 0.05 mm.
 """
 
 import argparse
@@ -19,11 +21,11 @@ import gpep_dask
 from gpep_dask.case.ensi_gap import METHOD
 from gpep_dask.methods.ensi_gap.distributions import Gamma
 from gpep_dask.numerics.sampling import sample
-from gpep_dask.verification.scores import crps
+from gpep_dask.verification.scores import coverage, crps
 
 OSLO_CRS = "+proj=lcc +lat_0=63 +lon_0=15 +lat_1=63 +lat_2=63 +R=6371000"
 RADAR, RADAR_ERROR_FACTOR = 100, 5
-SEARCH = {"eps2": [0.1, 0.3, 1.0], "nu": [0.5, 1.0, 2.0], "length": [10.0, 20.0, 50.0]}
+SETTINGS = {"defaults": {}, "paper": {"choose": False, "bound_tail": False, "lapse_rate": 0}}
 
 
 def split_oslo(folder: Path, forecast) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -38,31 +40,19 @@ def split_oslo(folder: Path, forecast) -> tuple[pd.DataFrame, pd.DataFrame]:
     return rows[~withheld], rows[withheld]
 
 
-def oslo(folder: Path, scratch: Path, search: dict = SEARCH) -> pd.DataFrame:
-    """RMSE and CRPS of the background, the default settings and the searched ones."""
+def oslo(folder: Path, scratch: Path) -> pd.DataFrame:
+    """Scores of the background, the default settings and the paper's."""
     forecast = gpep_dask.open_grid(folder / "meps.nc", crs=OSLO_CRS)["precipitation_amount_acc"]
     kept, withheld = split_oslo(folder, forecast)
     kept.to_csv(scratch / "kept.csv", index=False)
     withheld[["lat", "lon"]].to_csv(scratch / "withheld.csv", index=False)
-    factors = {"column": "prid", "values": {str(RADAR): RADAR_ERROR_FACTOR}}
-    case = {
-        "method": "ensi-gap",
-        "output": scratch / "oslo.zarr",
-        "background": {"path": folder / "meps.nc", "crs": OSLO_CRS},
-        "stations": {"path": scratch / "kept.csv", "error_factor": factors},
-        "variables": {"prcp": {"kind": "precipitation", "from": "value", "background": forecast.name}},
-        "validation": {"only": {"prid": [1, 2, 3]}, "search": search},
-    }
-    trials = METHOD.validate(METHOD.schema.model_validate(case))["search_crps"].isel(variable=0).to_series()
-    best = dict(zip(trials.index.names, map(float, trials.idxmin()), strict=True))
-
     stations = gpep_dask.open_stations(scratch / "kept.csv").rename(value="prcp")
     stations["error_factor"] = 1 + (RADAR_ERROR_FACTOR - 1) * (stations["prid"] == RADAR)
     observed, target = withheld["value"].to_numpy(), gpep_dask.open_grid(scratch / "withheld.csv")
     members = sample(forecast.isel(time=0), target["lat"].values, target["lon"].values, linear=False)
     members = members[np.isfinite(members).all(axis=1)]
-    estimates = {"background": (members.mean(axis=0), crps(members, observed))}
-    for label, settings in {"defaults": {}, f"searched {best}": best}.items():
+    estimates = {"background": (members.mean(axis=0), crps(members, observed), np.nan)}
+    for label, settings in SETTINGS.items():
         result = gpep_dask.ensi_gap(
             stations,
             forecast.to_dataset(name="prcp"),
@@ -73,20 +63,22 @@ def oslo(folder: Path, scratch: Path, search: dict = SEARCH) -> pd.DataFrame:
         analysis = Gamma(
             *(result[name].values[0].astype(float) for name in ("prcp", "prcp_shape", "prcp_rate"))
         )
-        estimates[label] = analysis.mean, analysis.crps(observed)
+        ranks = analysis.rank(observed, np.random.default_rng(0).random(observed.size), 0.05)
+        estimates[label] = analysis.mean, analysis.crps(observed), coverage(ranks, 0.9)
     scores = {
-        label: (len(kept), observed.size, np.sqrt(np.mean((mean - observed) ** 2)), score.mean())
-        for label, (mean, score) in estimates.items()
+        label: (len(kept), observed.size, np.sqrt(np.mean((mean - observed) ** 2)), score.mean(), covered)
+        for label, (mean, score, covered) in estimates.items()
     }
-    return pd.DataFrame.from_dict(scores, "index", columns=["used", "withheld", "rmse", "crps"])
+    return pd.DataFrame.from_dict(scores, "index", columns=["used", "withheld", "rmse", "crps", "coverage"])
 
 
-def transect(folder: Path) -> pd.DataFrame:
-    """Five-fold scores with default settings."""
+def transect(folder: Path, settings: dict) -> pd.DataFrame:
+    """Five-fold scores."""
     case = {
         "output": "unused.zarr",
         "background": {"path": folder / "background.nc"},
         "stations": {"path": folder / "observations.csv"},
+        "ensi_gap": settings,
         "variables": {
             "prcp": {"kind": "precipitation", "from": "value", "background": "RR1"},
             "temp": {"kind": "temperature", "from": "value", "background": "TA"},
@@ -102,4 +94,5 @@ if __name__ == "__main__":
     data = parser.parse_args().data
     with tempfile.TemporaryDirectory() as scratch:
         print(oslo(data / "oslo-meps-2017", Path(scratch)).round(3).to_string())
-    print(transect(data / "meps-transect-2023").round(3).to_string())
+    for label, settings in SETTINGS.items():
+        print(label, transect(data / "meps-transect-2023", settings).round(3).to_string(), sep="\n")

@@ -19,7 +19,7 @@ from gpep_dask.methods.ensi_gap.distributions import Gamma
 POSITIONS = np.arange(1.0, 401.0)
 MEMBERS, LARGEST_SHIFT = 10, 10
 TRUTH = stats.gamma(0.2, scale=10)
-FIXED = {"length": 25, "scale_neighbour": 3, "scale_min": 5, "scale_max": 20}
+FIXED = {"bound_tail": False, "length": 25, "scale_neighbour": 3, "scale_min": 5, "scale_max": 20}
 MODES = {"EnSI-GAP": {}, "no transformation": {"transform": False}, "no ensemble": {"ensemble": False}}
 TABLE_3 = {  # MSESS and CRPS of each mode, by eps2, nu and scale function
     (0.5, 0.5, "gaussian"): (0.66, 0.80, 0.66, 0.91, 0.63, 0.95),

@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from gpep_dask.case.blocks import read_in_blocks
 from gpep_dask.case.ensi_gap.observations import Reports, read_reports
 from gpep_dask.case.ensi_gap.schema import EnsiGapCase
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.grids import read_grid
-from gpep_dask.methods.ensi_gap.network import NO_CELL, nearest_cells
+from gpep_dask.methods.ensi_gap.background import NO_CELL, nearest_cells
 from gpep_dask.methods.ensi_gap.observations import on_background_steps, site_positions
-from gpep_dask.methods.ensi_gap.problem import Problem
+from gpep_dask.methods.ensi_gap.problem import Problem, block_lengths
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import seconds, step_length
@@ -59,18 +60,18 @@ class Inputs:
 
     def problem(self) -> Problem:
         """The case's problem."""
-        case = self.case
-        dims = spatial_dims(self.background if self.target is None else self.target)
-        side = case.chunks.space and case.chunks.space ** (2 // len(dims))
-        sizes = {"time": case.chunks.time, "member": case.chunks.member} | dict.fromkeys(dims, side)
-        chunks = {dim: size for dim, size in sizes.items() if size}
-        sources = [one.data for one in self.reports]
-        return Problem(sources, self.background, case.variables, case.ensi_gap, self.target, chunks)
+        case, sources = self.case, [one.data for one in self.reports]
+        chunks = _chosen_lengths(case, self.background) | _chosen_lengths(
+            case, self.background if self.target is None else self.target
+        )
+        return Problem(sources, self.background, case.variables, case.settings, self.target, chunks)
 
     def survey(self, problem: Problem) -> list[str]:
         """Check that the inputs meet in space and time, and say what was understood."""
         case = self.case
-        lines = [quality.describe_grid(self.background, "background", case.background.label)]
+        lines = [
+            quality.describe_grid(self.background[list(case.variables)], "background", case.background.label)
+        ]
         if case.ensi_gap.ensemble and self.background.sizes.get("member", 1) < 2:
             warn(
                 f"{case.background.label} has no ensemble dimension, so only the scale matrix is used. "
@@ -92,6 +93,13 @@ class Inputs:
             lines.append(quality.describe_grid(self.target, "target", case.target.label))
             lat, lon = (one.ravel()[:: 1 + one.size // _TARGET_SAMPLE] for one in positions(self.target))
             self._check_cover(lat, lon, case.target.label, "places checked", "stay empty")
+        for name, variable in case.variables.items():
+            if keys := variable.chosen_keys(problem.settings):
+                lines.append(f"{name}: {', '.join(keys)} will be chosen by cross-validation")
+            if problem.lapse_rate(name):
+                lines.append(f"{name}: moved by {problem.settings.lapse_rate:g} K/km where heights are known")
+            elif variable.kind == "temperature" and problem.settings.lapse_rate:
+                lines.append(f"{name}: not corrected for height, as {case.background.label} has no elevation")
         return lines
 
     def _check_cover(self, lat: np.ndarray, lon: np.ndarray, label: str, what: str, fate: str) -> None:
@@ -122,12 +130,21 @@ class Inputs:
             )
 
 
+def _chosen_lengths(case: EnsiGapCase, grid: xr.Dataset) -> dict[str, int]:
+    dims = spatial_dims(grid)
+    side = case.chunks.space and case.chunks.space ** (2 // len(dims))
+    sizes = {"time": case.chunks.time, "member": case.chunks.member} | dict.fromkeys(dims, side)
+    return {dim: size for dim, size in sizes.items() if size}
+
+
 def _read_background(case: EnsiGapCase) -> xr.Dataset:
     source = case.background
     origins = {name: one.background or name for name, one in case.variables.items()}
     data = read_grid(source, needed_names(origins.values()))
+    data = read_in_blocks(data, block_lengths(data, _chosen_lengths(case, data)))
     fields = {
         name: derive(data, origins[name], source.label, variable.kind, variable.units)
         for name, variable in case.variables.items()
     }
-    return from_first_known(xr.Dataset(fields))
+    heights = {"elev": data["elev"].variable} if "elev" in data else {}
+    return from_first_known(xr.Dataset(heights | fields))

@@ -7,12 +7,15 @@ from math import ceil, prod
 import numpy as np
 import xarray as xr
 
+from gpep_dask.case.blocks import digest_in_bands
 from gpep_dask.case.ensi_gap.inputs import Inputs
 from gpep_dask.case.ensi_gap.schema import EnsiGapCase
+from gpep_dask.errors import warn
 from gpep_dask.execution.job import Axis, Groups, Job, Stage, StoredGroups, Window
 from gpep_dask.inputs.digest import digest
+from gpep_dask.methods.ensi_gap.choosing import FEWEST_CASES
 from gpep_dask.methods.ensi_gap.problem import Problem
-from gpep_dask.methods.ensi_gap.products import field_names
+from gpep_dask.methods.ensi_gap.products import field_names, result_name
 
 _WORKSPACE_BYTES = 100_000_000
 
@@ -30,7 +33,29 @@ def plan(case: EnsiGapCase) -> Job:
         "ensemble": {"length", "lag1"},
     }
     settings = case.model_dump(mode="json", by_alias=True, include=wanted)  # type: ignore[arg-type]
-    return Job(_stages(case, problem), settings, partial(_fingerprint, inputs, problem), summary)
+    settings["ensi_gap"] = {
+        key: value for key, value in settings["ensi_gap"].items() if key not in case.later_keys
+    }
+    chosen = {name: keys for name, one in case.variables.items() if (keys := one.chosen_keys(case.settings))}
+    settings |= {**case.revision, **({"parameters to choose": chosen} if chosen else {})}
+    return Job(
+        _stages(case, problem),
+        settings,
+        partial(_fingerprint, inputs, problem),
+        summary,
+        partial(_report_choice, chosen),
+    )
+
+
+def _report_choice(chosen: Mapping[str, list[str]], stored: StoredGroups) -> list[str]:
+    for name, keys in chosen.items():
+        count = float(stored.open_unchunked("diagnostics")[result_name(name, "choice_cases")])
+        if count < FEWEST_CASES:
+            warn(
+                f"{name}: {count:.0f} reports of stations are too few to choose {', '.join(keys)}, so they "
+                "have the paper's values, with which intervals tend to be too narrow. Set them in [ensi_gap]."
+            )
+    return []
 
 
 def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -> dict[str, str]:
@@ -44,7 +69,21 @@ def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -
         f"{one.key} ({one.name})": digest(analysed(one.data).expand_dims("source")) for one in inputs.reports
     }
     target = digest(xr.Dataset(coords=problem.coords))
-    return {"background": digest(analysed(inputs.background)), "target": target, **reports}
+    digests = {
+        "background": (digest if inputs.case.first_release else digest_in_bands)(
+            analysed(problem.background)
+        ),
+        "target": target,
+        **reports,
+    }
+    if any(map(problem.lapse_rate, problem.variables)):
+        grids = {"background": inputs.background, "target": inputs.target}
+        digests |= {
+            f"{role}'s elevation": digest(grid["elev"])
+            for role, grid in grids.items()
+            if grid is not None and "elev" in grid
+        }
+    return digests
 
 
 def _stages(case: EnsiGapCase, problem: Problem) -> list[Stage]:
@@ -54,18 +93,20 @@ def _stages(case: EnsiGapCase, problem: Problem) -> list[Stage]:
     axes = {}
     if problem.times is not None:
         axes["time"] = Axis(xr.DataArray(problem.times, dims="time", name="time"), problem.steps_per_block)
-    analysis = Stage(
-        "analysis",
-        partial(_analysis, problem),
-        axes,
-        tiles,
-        stored_bytes=4
-        * values
-        * sum(len(field_names(one, case.ensi_gap)) for one in case.variables.values()),
-        task_bytes=_WORKSPACE_BYTES + 8 * block * problem.values_per_step,
-    )
+    ensemble, tile = problem.background.sizes.get("member", 1), prod(problem.tiles.values())
+    fields = sum(len(field_names(one, case.ensi_gap)) for one in case.variables.values())
+    task_bytes = _WORKSPACE_BYTES + block * (16 * ensemble * (tile + problem.sites) + 8 * fields * tile)
+    stages = [
+        Stage("analysis", partial(_analysis, case, problem), axes, tiles, 4 * values * fields, task_bytes)
+    ]
+    if not case.first_release:
+        site_bytes = 4 * steps * ensemble * problem.sites
+        stages[:0] = [
+            Stage("observations", partial(_at_sites, problem), axes, tiles, site_bytes, task_bytes),
+            Stage("parameters", partial(_parameters, problem), task_bytes=task_bytes),
+        ]
     if not case.ensemble.members:
-        return [analysis]
+        return stages
     numbers = xr.DataArray(np.arange(1, case.ensemble.members + 1), dims="member", name="member")
     members = Stage(
         "members",
@@ -75,11 +116,24 @@ def _stages(case: EnsiGapCase, problem: Problem) -> list[Stage]:
         stored_bytes=4 * values * numbers.size * len(case.variables),
         task_bytes=_WORKSPACE_BYTES + 80 * block * problem.members_per_block * prod(problem.tiles.values()),
     )
-    return [analysis, members]
+    return [*stages, members]
 
 
-def _analysis(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
-    fields = problem.analysis(window.get("time", slice(None)))
+def _at_sites(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    return {"diagnostics": problem.at_sites(window.get("time", slice(None)))}
+
+
+def _parameters(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    return {"diagnostics": problem.parameters(stored.open_unchunked("diagnostics"))}
+
+
+def _analysis(case: EnsiGapCase, problem: Problem, stored: StoredGroups, window: Window) -> Groups:
+    time = window.get("time", slice(None))
+    if case.first_release:  # its store has no place for the earlier stages
+        fields = problem.analysis(problem.at_sites(time), xr.Dataset(), time)
+    else:
+        earlier = stored.open_unchunked("diagnostics")
+        fields = problem.analysis(earlier.isel(time=time, missing_dims="ignore"), earlier, time)
     return {"": fields[problem.products], "diagnostics": fields.drop_vars(problem.products)}
 
 

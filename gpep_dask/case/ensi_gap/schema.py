@@ -4,7 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from gpep_dask.case.schema import Case, DayPeriod
+from gpep_dask.case.revised import RevisedCase
+from gpep_dask.case.schema import DayPeriod
 from gpep_dask.errors import suggestion
 from gpep_dask.inputs.source import Source, StationSource
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
@@ -13,6 +14,8 @@ from gpep_dask.verification.folds import Validation
 
 Selection = dict[str, list[float] | float]
 """The allowed values of some numeric columns."""
+
+_FIRST_RELEASE = {"choose": False, "bound_tail": False, "lapse_rate": 0.0}
 
 
 class CaseVariable(AnalysedVariable):
@@ -64,7 +67,7 @@ class Background(Source):
 
 
 class Search(Settings):
-    """Values to try in every combination. An empty list keeps the case's own."""
+    """Values to try in every combination. An empty list keeps the case's value, or the default."""
 
     eps2: list[PositiveFloat] = Field(default_factory=list)
     """Of `ensi_gap.eps2`."""
@@ -85,7 +88,7 @@ class AnalysisValidation(Validation):
     """Settings to compare by CRPS."""
 
 
-class EnsiGapCase(Case):
+class EnsiGapCase(RevisedCase):
     """An ensemble forecast and observations to an analysis with its uncertainty."""
 
     method: Literal["ensi-gap"] = "ensi-gap"
@@ -110,6 +113,16 @@ class EnsiGapCase(Case):
     """Members to draw from the analysis."""
     validation: AnalysisValidation = AnalysisValidation()
     """How `validate` withholds stations."""
+
+    @property
+    def settings(self) -> EnsiGap:
+        """The method's parameters, with the defaults that the store was begun with."""
+        return self.ensi_gap.model_copy(update={key: _FIRST_RELEASE[key] for key in self.later_keys})
+
+    @property
+    def later_keys(self) -> set[str]:
+        """The keys of `ensi_gap` that its store is too old to know, and the user has left unset."""
+        return _FIRST_RELEASE.keys() - self.ensi_gap.model_fields_set if self.first_release else set()
 
     @property
     def sources(self) -> dict[str, Network | Radar]:

@@ -9,8 +9,9 @@ import xarray as xr
 from gpep_dask.case.ensi_gap.inputs import Inputs
 from gpep_dask.case.ensi_gap.schema import CaseVariable, EnsiGapCase
 from gpep_dask.errors import InputError
+from gpep_dask.methods.ensi_gap.background import NO_CELL, nearest_cells
 from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal, distribution_of
-from gpep_dask.methods.ensi_gap.network import NO_CELL, nearest_cells
+from gpep_dask.methods.ensi_gap.observations import heights_of
 from gpep_dask.methods.ensi_gap.problem import Problem
 from gpep_dask.methods.ensi_gap.products import parameter_names, result_name
 from gpep_dask.verification.folds import withheld_sets
@@ -22,7 +23,10 @@ _SEARCHED = ("eps2", "nu", "length")
 
 
 def validate(case: EnsiGapCase) -> xr.Dataset:
-    """With a search, its best settings are a further source, and `search_crps` holds every trial."""
+    """Each fold chooses its parameters without the stations that it scores.
+
+    With a search, its best settings are a further source, and `search_crps` holds every trial.
+    """
     inputs = Inputs.read(case)
     inputs.survey(problem := inputs.problem())
     trials = {name: _Trial(inputs, problem.times, name) for name in case.variables}
@@ -43,6 +47,8 @@ def validate(case: EnsiGapCase) -> xr.Dataset:
         first += trial.sites.sizes["station"]
     stations = xr.concat([one.sites for one in trials.values()], "station")
     result = summarise(cases, {name: one.threshold for name, one in trials.items()}, stations)
+    units = [inputs.background[name].attrs.get("units", "") for name in trials]
+    result = result.assign_coords(units=("variable", np.array(units, object)))
     return result.assign(search_crps=xr.concat(searches, "variable", join="outer")) if searches else result
 
 
@@ -72,7 +78,7 @@ class _Trial:
                 f"No station that reports {name} can be withheld. Check stations and validation.only."
             )
         observed = xr.concat(parts, "station")
-        self.sites, self._observed_values = observed.to_dataset()[["lat", "lon"]], observed.values
+        self.sites, self._observed_values = observed.to_dataset()[["lat", "lon", "elev"]], observed.values
         self._folds = withheld_sets(
             observed["lat"].values, observed["lon"].values, case.validation, case.seed
         )
@@ -82,8 +88,9 @@ class _Trial:
     def _observed(self, values: xr.DataArray, prefix: str) -> xr.DataArray:
         values = values.reindex(self._steps) if "time" in values.dims else values.expand_dims("time")
         ids = np.array([f"{prefix}{one}" for one in values["station"].values], object)
+        heights = "station", heights_of(values.to_dataset(), ["station"])
         values = values.drop_vars(set(values.coords) - {"lat", "lon"})
-        return values.assign_coords(station=ids).transpose("time", "station")
+        return values.assign_coords(station=ids, elev=heights).transpose("time", "station")
 
     def _problem(self, variable: CaseVariable, withheld: np.ndarray) -> Problem:
         sources, first = [], 0
@@ -102,11 +109,15 @@ class _Trial:
         names = {key: result_name(self._name, key) for key in parameter_names(variable)}
         fields = {key: np.full(self._uniform.shape, np.nan) for key in names}
         for fold in self._folds:
-            found = self._problem(variable, fold).analysis()[list(names.values())].compute()
+            found = self._problem(variable, fold).results()[list(names.values())].compute()
             for key, name in names.items():
                 fields[key][:, fold] = found[name].values
         return score_distributions(
-            distribution_of(fields), self._observed_values, self.threshold, self._uniform
+            distribution_of(fields),
+            self._observed_values,
+            self.threshold,
+            self._uniform,
+            self._inputs.case.ensi_gap.wet_threshold / 2,
         )
 
     def background(self, scored: np.ndarray) -> Cases:
@@ -123,16 +134,15 @@ class _Trial:
 
 
 def score_distributions(
-    analysis: Gamma | Normal, observed: np.ndarray, threshold: float | None, uniform: np.ndarray
+    analysis: Gamma | Normal, observed: np.ndarray, threshold: float | None, uniform: np.ndarray, trace: float
 ) -> Cases:
     """What `score_cases` gives for members, in closed form."""
-    is_hit = (analysis.sd == 0) & np.isclose(analysis.mean, observed)
     fields = {
         "observed": observed,
         "mean": analysis.mean,
         "variance": analysis.sd**2,
         "crps": analysis.crps(observed),
-        "rank": np.where(is_hit, uniform, 1 - analysis.exceedance(observed)),
+        "rank": analysis.rank(observed, uniform, trace),
         "probability": np.nan * observed if threshold is None else analysis.exceedance(threshold),
     }
     return {name: np.where(np.isnan(fields["crps"]), np.nan, values) for name, values in fields.items()}

@@ -1,6 +1,6 @@
 """The analysis of one tile (Lussana et al. 2021, section 2.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,8 @@ from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
 OUT_OF_REACH, UNDERDISPERSIVE, ADEQUATE, PERFECT = range(4)
 
 _POINTS_AT_ONCE = 2048
+_UPPER_ALLOWANCE = 10.0
+"""The upper tail narrows where reports above the background make up under 1 / this of the variance."""
 _REACH_EXPONENT = 18.0
 """An observation is out of reach where both of its correlations are below exp(-this)."""
 
@@ -23,16 +25,23 @@ _REACH_EXPONENT = 18.0
 class Neighbourhoods:
     """Some points' nearest observations, with what depends on their layout alone."""
 
-    def __init__(self, points: np.ndarray, network: Network, settings: EnsiGap) -> None:
+    def __init__(
+        self, points: np.ndarray, network: Network, settings: EnsiGap, without: np.ndarray | None = None
+    ) -> None:
+        """`without` is for each point the site that it lies at, and must not use."""
         self.network, self._points, self._settings = network, points, settings
         self._exponential = settings.scale_function == "exponential"
         self.scale, self.idi = np.full(len(points), settings.scale_max), np.zeros(len(points))
         self.in_reach = np.zeros(len(points), bool)
         if not network.tree.n:
             return
+        more = int(without is not None)
         self._index, squared, at_rank = nearest_sets(
-            network.tree, points, settings.max_observations, settings.scale_neighbour
+            network.tree, points, settings.max_observations + more, settings.scale_neighbour + more
         )
+        if without is not None:
+            others = self._index != without[:, None]
+            self._index, squared = (one[others].reshape(len(points), -1) for one in (self._index, squared))
         self.scale = np.sqrt(at_rank).clip(settings.scale_min, settings.scale_max)
         closest, width = squared.min(axis=1), 2 * settings.length**2
         scaled = np.sqrt(closest) / self.scale if self._exponential else closest / (2 * self.scale**2)
@@ -74,10 +83,9 @@ class Neighbourhoods:
 
 
 def analyse_points(
-    scores: np.ndarray, around: Neighbourhoods, network: Network, settings: EnsiGap
+    background: np.ndarray, anomalies: np.ndarray, around: Neighbourhoods, network: Network, settings: EnsiGap
 ) -> dict[str, np.ndarray]:
-    """Equations 5 to 20, from the transformed background ``(member, point)``."""
-    background, anomalies = mean_and_anomalies(scores, settings.ensemble)
+    """Equations 5 to 20, from the `mean_and_anomalies` of the transformed background."""
     explained = settings.nu * around.mean(network.variances)
     empirical = settings.nu * around.mean(network.innovations**2) / (1 + settings.eps2)
     unexplained, total = np.maximum(empirical - explained, 0), np.maximum(empirical, explained)
@@ -86,10 +94,20 @@ def analyse_points(
     )
     needed = (total > 0) & np.isfinite(background)
     increment, drop = around.solve(needed, anomalies, unexplained, settings.eps2 * total, network)
-    variance = np.where(regime == PERFECT, 0, (anomalies**2).sum(axis=1) + unexplained - drop)
+    own = (anomalies**2).sum(axis=1)
+    upper = sigma = np.sqrt(np.maximum(np.where(regime == PERFECT, 0, own + unexplained - drop), 0))
+    if settings.bound_tail and unexplained.any():
+        # Dry gauges under a wet background widen both tails alike, and the upper one comes back as rain that
+        # nothing shows. It keeps only the variance that reports above the background support, and room to
+        # reach the background.
+        above = settings.nu * around.mean(np.maximum(network.innovations, 0) ** 2) / (1 + settings.eps2)
+        supported = np.clip(_UPPER_ALLOWANCE * above - explained, 0, unexplained)
+        share = np.divide(own + supported, own + unexplained, out=np.ones_like(own), where=unexplained > 0)
+        upper = np.minimum(sigma * np.sqrt(share) + np.maximum(-increment, 0) / 2, sigma)
     return {
         "mu": background + increment,
-        "sigma": np.sqrt(np.maximum(variance, 0)),
+        "sigma": sigma,
+        "upper_sigma": upper,
         "ensemble_variance": explained,
         "unexplained_variance": unexplained,
         "regime": regime,
@@ -118,17 +136,24 @@ def analyse_tile(
             if around is None or not network.is_laid_out_like(around.network):
                 around = Neighbourhoods(points[group], network, settings)
             values = members[:, step, batch]
-            fields = analyse_points(network.transform.forward(values), around, network, settings)
-            fields |= _products(fields["mu"], fields["sigma"], network, variable)
+            prior = mean_and_anomalies(network.transform.forward(values), settings.ensemble)
+            fields = analyse_points(*prior, around, network, settings)
+            fields |= _products(distribution_at(fields, network, variable), variable)
             fields["background"] = mean_and_anomalies(values, False)[0]
             result[:, step, batch] = np.where(known[step, batch], [fields[name] for name in names], np.nan)
     return result.reshape(len(names), len(networks), *lat.shape)
 
 
-def _products(
-    mu: np.ndarray, sigma: np.ndarray, network: Network, variable: AnalysedVariable
-) -> dict[str, np.ndarray]:
-    analysis = Gamma.fit(mu, sigma, network.transform) if variable.is_precipitation else Normal(mu, sigma)
+def distribution_at(
+    fields: Mapping[str, np.ndarray], network: Network, variable: AnalysedVariable
+) -> Gamma | Normal:
+    """From the results of `analyse_points`."""
+    if variable.is_precipitation:
+        return Gamma.fit(fields["mu"], fields["sigma"], network.transform, fields["upper_sigma"])
+    return Normal(fields["mu"], fields["sigma"])
+
+
+def _products(analysis: Gamma | Normal, variable: AnalysedVariable) -> dict[str, np.ndarray]:
     return {
         **vars(analysis),
         "median": analysis.at_score(0.0),

@@ -82,10 +82,9 @@ def gamma_at_score(shape: np.ndarray | float, score: np.ndarray | float) -> np.n
     return quantiles
 
 
-def fit_gamma(amounts: np.ndarray) -> tuple[float, float]:
-    """The maximum-likelihood shape and rate of positive values."""
-    mean = amounts.mean()
-    skew = max(np.log(mean) - np.log(amounts).mean(), 1e-6)
+def fit_gamma(mean: float, mean_log: float) -> tuple[float, float]:
+    """The maximum-likelihood shape and rate of positive values, from their mean and their logarithms'."""
+    skew = max(np.log(mean) - mean_log, 1e-6)
     shape = (3 - skew + np.sqrt((skew - 3) ** 2 + 24 * skew)) / (12 * skew)
     for _ in range(_NEWTON_STEPS):
         shape -= (np.log(shape) - special.digamma(shape) - skew) / (1 / shape - special.zeta(2, shape))
@@ -93,14 +92,20 @@ def fit_gamma(amounts: np.ndarray) -> tuple[float, float]:
     return shape, shape / mean
 
 
-def fit_anamorphosis(members: np.ndarray, settings: EnsiGap) -> Anamorphosis:
-    """The mean of the fits to each row of ``(member, cell)``, or the constants of dry weather."""
-    dry, fits = Anamorphosis(settings.dry_shape, settings.dry_rate), []
+def member_sums(members: np.ndarray, threshold: float) -> np.ndarray:
+    """For each row of ``(member, cell)``: its cells, wet cells, total and total logarithm. Tiles' add up."""
+    sums = []
     for member in members:
         amounts = member[np.isfinite(member)]
-        if not amounts.size:
-            continue
-        if np.mean(amounts >= settings.wet_threshold) <= settings.wet_share:
-            return dry
-        fits.append(fit_gamma(np.maximum(amounts, 0).astype(float) + TRACE))
-    return Anamorphosis(*np.mean(fits, axis=0)) if fits else dry
+        positive = np.maximum(amounts, 0).astype(float) + TRACE
+        sums.append((amounts.size, np.sum(amounts >= threshold), positive.sum(), np.log(positive).sum()))
+    return np.array(sums)
+
+
+def fit_anamorphosis(sums: np.ndarray, settings: EnsiGap) -> Anamorphosis:
+    """The mean of the fits to the domain's `member_sums`, or the constants of dry weather."""
+    present = sums[sums[:, 0] > 0]
+    wet, means, mean_logs = (present[:, 1:] / present[:, :1]).T
+    if not wet.size or wet.min() <= settings.wet_share:
+        return Anamorphosis(settings.dry_shape, settings.dry_rate)
+    return Anamorphosis(*np.mean(list(map(fit_gamma, means, mean_logs)), axis=0))

@@ -44,20 +44,21 @@ def ensi_gap(
         variable `error_factor` in one scales its error variance. Those without a background are left out.
     background
         A grid or points as from `open_grid`, with or without `member`. Results and `thresholds` are in
-        its units.
+        its units. If it has `elev`, temperatures are moved between its heights and those of the stations
+        and the target.
     variables
         The kind of each variable, ``"precipitation"``, ``"temperature"`` or ``"generic"``, or a
         mapping of `kind`, `quantiles`, `thresholds`, `eps2`, `nu` and `length`.
     target
         Other cells or points to analyse, each with the background of the nearest cell.
     settings
-        An `EnsiGap`, or its keys.
+        An `EnsiGap`, or its keys. Parameters that are not set are chosen from the stations.
     members
         How many members to draw from the analysis, or a mapping of `members`, `length` and `lag1`.
     seed
         Of those members.
     diagnostics
-        Also return the transform, the variances, the regime and D.
+        Also return the parameters, the transform, the variances, the regime and D.
     chunks
         Block lengths by dimension. They do not change the result.
 
@@ -90,7 +91,7 @@ def ensi_gap(
         for name, units in given.items()
     }
     problem = Problem(sources, prepared, working, EnsiGap.parse(settings or {}, "settings"), target, chunks)
-    analysis = problem.analysis()
+    analysis = problem.results()
     result = analysis if diagnostics else analysis[problem.products]
     if drawn.members:
         numbers = np.arange(1, drawn.members + 1)

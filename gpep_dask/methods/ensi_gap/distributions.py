@@ -37,6 +37,12 @@ class Normal:
         with np.errstate(all="ignore"):
             return np.where(self.sd == 0, self.mean > value, special.ndtr((self.mean - value) / self.sd))
 
+    def rank(self, observed: np.ndarray, uniform: np.ndarray, trace: float) -> np.ndarray:
+        """The probability of less than `observed`; `uniform` where a point mass hits it."""
+        return np.where(
+            (self.sd == 0) & np.isclose(self.mean, observed), uniform, 1 - self.exceedance(observed)
+        )
+
     def crps(self, observed: np.ndarray) -> np.ndarray:
         """The continuous ranked probability score, exactly (Gneiting et al. 2005)."""
         with np.errstate(all="ignore"):
@@ -56,15 +62,23 @@ class Gamma:
     rate: np.ndarray
 
     @classmethod
-    def fit(cls, mu: np.ndarray, sigma: np.ndarray, transform: Identity) -> Self:
-        """By least squares on 400 back-transformed quantiles of normal distributions (section 2.3)."""
-        lowest, mean, highest = np.maximum(transform.inverse(mu + sigma * _SCORES[-1] * np.c_[[-1, 0, 1]]), 0)
+    def fit(
+        cls, mu: np.ndarray, sigma: np.ndarray, transform: Identity, upper: np.ndarray | None = None
+    ) -> Self:
+        """By least squares on 400 back-transformed quantiles of normal distributions (section 2.3).
+
+        `upper` replaces `sigma` above the median.
+        """
+        upper, half = sigma if upper is None else upper, _SCORES.size // 2
+        ends = np.array([mu - sigma * _SCORES[-1], mu, mu + upper * _SCORES[-1]])
+        lowest, mean, highest = np.maximum(transform.inverse(ends), 0)
         spread = highest - lowest > np.maximum(TRACE, _NEGLIGIBLE_RANGE * mean)
         shape = np.full(mu.shape, np.nan)
         fitted = np.flatnonzero(spread)
         for start in range(0, fitted.size, _FITS_AT_ONCE):
             part = fitted[start : start + _FITS_AT_ONCE]
-            amounts = transform.inverse(mu[part, None] + sigma[part, None] * _SCORES)
+            offsets = np.hstack([sigma[part, None] * _SCORES[:half], upper[part, None] * _SCORES[half:]])
+            amounts = transform.inverse(mu[part, None] + offsets)
             rows, mean[part] = best_matches(np.maximum(amounts, 0, out=amounts), *_gamma_curves()).T
             shape[part] = np.exp(np.interp(rows, np.arange(_LOG_SHAPES.size), _LOG_SHAPES))
         return cls(mean, shape, shape / mean)
@@ -83,6 +97,14 @@ class Gamma:
         spread = special.gammaincc(self.shape, np.maximum(value, 0) * self.rate)
         # An amount equal to the value must not exceed it by the rounding of the transform.
         return np.where(np.isnan(self.shape), np.heaviside(self.mean * (1 - 1e-6) - value, 0), spread)
+
+    def rank(self, observed: np.ndarray, uniform: np.ndarray, trace: float) -> np.ndarray:
+        """The probability of less than `observed`. A gauge reports all amounts up to `trace` as zero, so
+        `uniform` spreads a zero over their probability, as it does a hit over that of a point mass.
+        """
+        below = 1 - self.exceedance(np.where(observed == 0, trace, observed))
+        is_hit = np.isnan(self.shape) & np.isclose(self.mean, observed)
+        return np.where(is_hit, uniform, np.where(observed == 0, uniform * below, below))
 
     def crps(self, observed: np.ndarray) -> np.ndarray:
         """The continuous ranked probability score, exactly (Scheuerer and Möller 2015)."""

@@ -4,18 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 from scipy.spatial import cKDTree
 
-from gpep_dask.methods.ensi_gap.anamorphosis import Identity, fit_anamorphosis
+from gpep_dask.methods.ensi_gap.anamorphosis import Anamorphosis, Identity
 from gpep_dask.methods.ensi_gap.pairs import features
-from gpep_dask.methods.ensi_gap.settings import EnsiGap
-from gpep_dask.numerics.cells import positions
-from gpep_dask.numerics.layout import spatial_dims
-from gpep_dask.numerics.sampling import Locator
-from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, distance_km, unit_vectors
-
-NO_CELL = -1
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -28,6 +21,11 @@ class Network:
     anomalies: np.ndarray
     innovations: np.ndarray
     error_factors: np.ndarray
+    background: np.ndarray
+    observed: np.ndarray
+    """In physical units."""
+    is_station: np.ndarray
+    """As opposed to a cell of a grid."""
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -61,25 +59,6 @@ def earth_centred(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return EARTH_RADIUS_KM * unit_vectors(lat, lon)
 
 
-def nearest_cells(grid: xr.Dataset, lat: np.ndarray, lon: np.ndarray, max_offset: float | None) -> np.ndarray:
-    """The flat index of the cell of each place, or `NO_CELL`."""
-    cells, dims = np.full(lat.shape, NO_CELL), spatial_dims(grid)
-    located = np.isfinite(lat + lon)
-    stencil = Locator(grid).stencil(lat[located], lon[located], linear=False)
-    window = np.arange(np.prod([grid.sizes[dim] for dim in dims])).reshape([grid.sizes[dim] for dim in dims])
-    located[located] = np.diff(stencil.weights.indptr) > 0
-    cells[located] = window[tuple(stencil.window.values())].ravel()[stencil.weights.indices]
-    if max_offset is not None:
-        centres = unit_vectors(*(one.flat[cells] for one in positions(grid)))
-        cells[distance_km(centres, unit_vectors(lat, lon)) > max_offset] = NO_CELL
-    return cells
-
-
-def at_cells(background: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """From ``(member, step, space)`` to ``(member, step, *cells.shape)``."""
-    return np.where(cells == NO_CELL, np.nan, background.reshape(*background.shape[:2], -1)[..., cells])
-
-
 def mean_and_anomalies(members: np.ndarray, use_ensemble: bool) -> tuple[np.ndarray, np.ndarray]:
     """From ``(member, place)``: the mean, and ``(place, member)`` anomalies whose products are covariances.
 
@@ -97,25 +76,25 @@ def mean_and_anomalies(members: np.ndarray, use_ensemble: bool) -> tuple[np.ndar
 
 def prepare_networks(
     background: np.ndarray,
+    transforms: np.ndarray,
     observed: np.ndarray,
     error_factors: np.ndarray,
     places: np.ndarray,
-    cells: np.ndarray,
-    settings: EnsiGap,
+    is_station: np.ndarray,
+    use_ensemble: bool,
     is_precipitation: bool,
 ) -> np.ndarray:
-    """A `Network` for each step, from the whole ``(member, step, space)`` and ``(step, site)``."""
+    """A `Network` for each step, from a ``(member, step, site)`` background and ``(step, site)`` reports."""
     networks = np.empty(len(observed), object)
     for step, (values, factors) in enumerate(zip(observed, error_factors, strict=True)):
-        members = background[:, step].reshape(len(background), -1)
-        transform = (
-            fit_anamorphosis(members, settings) if is_precipitation and settings.transform else Identity()
-        )
-        valid = np.isfinite(values) & (factors > 0) & np.isfinite(factors) & (cells != NO_CELL)
+        members, (shape, rate) = background[:, step], transforms[:, step]
+        transform = Identity() if np.isnan(shape) else Anamorphosis(shape, rate)
+        valid = np.isfinite(values) & (factors > 0) & np.isfinite(factors) & np.isfinite(members).any(axis=0)
         if is_precipitation:
             valid &= values >= 0
-        valid[valid] = np.isfinite(members[:, cells[valid]]).any(axis=0)
-        mean, anomalies = mean_and_anomalies(transform.forward(members[:, cells[valid]]), settings.ensemble)
-        innovations = transform.forward(values[valid]) - mean
-        networks[step] = Network(transform, cKDTree(places[valid]), anomalies, innovations, factors[valid])
+        mean, anomalies = mean_and_anomalies(transform.forward(members[:, valid]), use_ensemble)
+        innovations, tree = transform.forward(values[valid]) - mean, cKDTree(places[valid])
+        networks[step] = Network(
+            transform, tree, anomalies, innovations, factors[valid], mean, values[valid], is_station[valid]
+        )
     return networks

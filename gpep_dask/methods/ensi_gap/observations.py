@@ -23,6 +23,9 @@ class Sites:
 
     lat: np.ndarray
     lon: np.ndarray
+    elev: np.ndarray
+    """NaN where it is not known."""
+    is_station: np.ndarray
     values: da.Array
     """``(step, site)``."""
     error_factors: da.Array
@@ -95,6 +98,15 @@ def site_positions(source: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return lat.ravel(), lon.ravel()
 
 
+def heights_of(data: xr.Dataset, dims: Sequence[str]) -> np.ndarray:
+    """The elevation of each station or cell; NaN if there is none."""
+    sizes = {dim: data.sizes[dim] for dim in dims}
+    if "elev" not in data.variables or not set(data["elev"].dims) <= set(dims):
+        return np.broadcast_to(np.nan, tuple(sizes.values()))
+    heights = data["elev"].variable.to_base_variable().compute(scheduler="synchronous")
+    return np.asarray(heights.set_dims(sizes).values, float)
+
+
 def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | None, block: int) -> Sites:
     """The sites of every source that holds `name`."""
     places = []
@@ -102,7 +114,8 @@ def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | N
     factors: list[da.Array] = []
     for source in (one for one in sources if name in one):
         dims = ("station",) if "station" in source[name].dims else spatial_dims(source)
-        places.append(site_positions(source))
+        lat, lon = site_positions(source)
+        places.append((lat, lon, heights_of(source, dims).ravel(), np.full(lat.size, dims == ("station",))))
         fields = xr.Dataset({"values": source[name], "factors": source.get(ERROR_FACTOR, 1.0)}).reset_coords(
             drop=True
         )
@@ -116,5 +129,11 @@ def gather_sites(sources: Sequence[xr.Dataset], name: str, times: np.ndarray | N
         for collected, key in ((values, "values"), (factors, "factors")):
             array = in_blocks(fields[key].variable, sizes, sizes | {"time": block})
             collected.append(array.reshape(sizes["time"], -1).astype(float))
-    lat, lon = map(np.concatenate, zip(*places, strict=True))
-    return Sites(lat, lon, *(da.concatenate(one, axis=1).rechunk((block, -1)) for one in (values, factors)))
+    lat, lon, elev, is_station = map(np.concatenate, zip(*places, strict=True))
+    return Sites(
+        lat,
+        lon,
+        elev,
+        is_station,
+        *(da.concatenate(one, axis=1).rechunk((block, -1)) for one in (values, factors)),
+    )

@@ -1,6 +1,7 @@
 """One EnSI-GAP problem, and its results as lazy datasets."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from math import prod
 
 import dask
@@ -10,26 +11,39 @@ import xarray as xr
 
 from gpep_dask.errors import InputError, suggestion
 from gpep_dask.methods.ensemble.fields import member_block, random_fields
-from gpep_dask.methods.ensi_gap import products
-from gpep_dask.methods.ensi_gap.analysis import analyse_tile
-from gpep_dask.methods.ensi_gap.distributions import distribution_of
-from gpep_dask.methods.ensi_gap.network import at_cells, earth_centred, nearest_cells, prepare_networks
-from gpep_dask.methods.ensi_gap.observations import analysis_times, gather_sites
+from gpep_dask.methods.ensi_gap import blocks, products
+from gpep_dask.methods.ensi_gap.background import NO_CELL, at_cells, nearest_cells, transforms
+from gpep_dask.methods.ensi_gap.network import earth_centred, prepare_networks
+from gpep_dask.methods.ensi_gap.observations import Sites, analysis_times, gather_sites, heights_of
 from gpep_dask.methods.ensi_gap.products import result_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
-from gpep_dask.numerics.cells import in_blocks, spatial_coords
+from gpep_dask.numerics.cells import in_blocks, positions, spatial_coords, without_coords
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
 from gpep_dask.numerics.steps import seconds
+from gpep_dask.numerics.tiles import Tiles
+from gpep_dask.preparation.times import Step
+from gpep_dask.preparation.units import conversion, stated_units
 
-TILE = 128
-
-_BACKGROUND_VALUES_PER_TASK = 32_000_000
+_TILE = 128
+_BACKGROUND_VALUES_PER_TASK = 8_000_000
 _ANALYSES_PER_TASK = 100_000
 _MOST_STEPS_PER_BLOCK = 24
+_MOST_STEPS_TO_CHOOSE_FROM = 96
+
+
+def block_lengths(grid: xr.Dataset, chunks: Mapping[str, int] | None, sites: int = 0) -> dict[str, int]:
+    """The steps in a block, and the sides of a tile."""
+    tiles = spatial_chunks(grid, _TILE, chunks)
+    cells = prod(tiles.values())
+    steps = min(
+        _BACKGROUND_VALUES_PER_TASK // (grid.sizes.get("member", 1) * (cells + sites)),
+        _ANALYSES_PER_TASK // cells,
+    )
+    return {"time": (chunks or {}).get("time") or int(np.clip(steps, 1, _MOST_STEPS_PER_BLOCK)), **tiles}
 
 
 class Problem:
-    """Checked inputs."""
+    """Checked inputs. The results come in three steps: `at_sites`, `parameters` and `analysis`."""
 
     def __init__(
         self,
@@ -42,22 +56,16 @@ class Problem:
     ) -> None:
         _check_variables(sources, background, variables)
         self.sources, self.variables, self.settings = sources, variables, settings
-        self.background = background[list(variables)]
+        self.background, self._grid, self._target = background[list(variables)], background, target
         self.times = analysis_times(sources, self.background)
-        self._grid = xr.Dataset(coords=spatial_coords(background))
-        self._is_resampled = target is not None
         domain = background if target is None else target
-        self.coords, self.sizes = (
-            spatial_coords(domain),
-            {dim: domain.sizes[dim] for dim in spatial_dims(domain)},
-        )
-        self.tiles = spatial_chunks(domain, TILE, chunks)
-        self.values_per_step = prod(size for dim, size in self.background.sizes.items() if dim != "time")
-        steps = min(
-            _BACKGROUND_VALUES_PER_TASK // self.values_per_step,
-            _ANALYSES_PER_TASK // prod(self.tiles.values()),
-        )
-        self.steps_per_block = (chunks or {}).get("time") or int(np.clip(steps, 1, _MOST_STEPS_PER_BLOCK))
+        self.coords = spatial_coords(domain)
+        self.sizes = {dim: domain.sizes[dim] for dim in spatial_dims(domain)}
+        self.sites = sum(prod(size for dim, size in one.sizes.items() if dim != "time") for one in sources)
+        self.tiles = spatial_chunks(domain, _TILE, chunks)
+        lengths = block_lengths(background, chunks, self.sites)
+        self.steps_per_block = min(lengths.pop("time"), block_lengths(domain, chunks)["time"])
+        self._own_tiles = Tiles({dim: background.sizes[dim] for dim in lengths}, lengths)
         self.members_per_block = (chunks or {}).get("member") or member_block(
             prod(self.tiles.values()), self.steps_per_block
         )
@@ -72,36 +80,81 @@ class Problem:
         )
         return [*names, "idi"] if self.settings.idi else [*names]
 
-    def analysis(self, time: slice = slice(None)) -> xr.Dataset:
-        """Products and diagnostics. `idi` is that of the first variable."""
-        times = None if self.times is None else self.times[time]
+    def at_sites(self, time: slice = slice(None)) -> xr.Dataset:
+        """All that a tile needs of the rest of the background: its transform, and its values at the sites."""
+        fields = {}
+        for name, variable in self.variables.items():
+            background, sites = self._background(name, time), self._sites(name, time)
+            cells, whole = self._cells_of(sites), {"site": sites.lat.size}
+            values = at_cells(background, self._own_tiles, cells, Tiles(whole, whole))
+            dims = f"{name}_background_member", "time", f"{name}_site"
+            fields[result_name(name, "site_background")] = self._labelled(
+                name, "site_background", dims, values
+            )
+            if variable.is_precipitation and self.settings.transform:
+                gamma = transforms(background, self.settings)
+            else:
+                gamma = da.full((2, background.shape[1]), np.nan, chunks=(2, background.chunks[1]))
+            for key, values in zip(products.TRANSFORM, gamma, strict=True):
+                fields[result_name(name, key)] = self._labelled(name, key, ["time"], values)
+                fields[result_name(name, key)].encoding = {"dtype": "float64"}
+        return self._dataset(fields, time, {})
+
+    def parameters(self, at_sites: xr.Dataset) -> xr.Dataset:
+        """Each variable's parameters, those that are not given chosen from steps all over the period."""
+        fields = {}
+        for name, variable in self.variables.items():
+            keys, networks = variable.chosen_keys(self.settings), []
+            if keys:
+                size = _BACKGROUND_VALUES_PER_TASK // (self.sites * self.background.sizes.get("member", 1))
+                steps = np.random.default_rng(0).permutation(self._steps(slice(None)))
+                steps = np.sort(steps[: np.clip(size, 1, _MOST_STEPS_TO_CHOOSE_FROM)])
+                networks = [self._networks(name, at_sites, slice(None), steps), "t"]
+            choice = da.blockwise(
+                blocks.choose_parameters, "p", *networks, keys=keys, variable=variable,
+                settings=variable.applied_to(self.settings), new_axes={"p": len(products.CHOICE)},
+                concatenate=True, meta=np.empty(0, np.float32),
+            )  # fmt: skip
+            for key, value in zip(products.CHOICE, choice, strict=True):
+                fields[result_name(name, key)] = self._labelled(name, key, [], value)
+        return xr.Dataset(fields)
+
+    def analysis(self, at_sites: xr.Dataset, parameters: xr.Dataset, time: slice = slice(None)) -> xr.Dataset:
+        """Products and diagnostics, from `at_sites` of the same steps. `idi` is the first variable's."""
         fields = {}
         for name in self.variables:
-            for field, array in self._analyse(name, time, times).items():
-                fields[result_name(name, field)] = self._labelled(
-                    name, field, ("time", *self.sizes)[: array.ndim], array
-                )
+            for field, array in self._analyse(name, at_sites, parameters, time).items():
+                dims = ("time", *self.sizes)[: array.ndim]
+                fields[result_name(name, field)] = self._labelled(name, field, dims, array)
+            for key in (result_name(name, key) for key in products.TRANSFORM):
+                fields[key] = self._on_steps(at_sites[key], time).astype(np.float32)
         if self.settings.idi:
             fields["idi"] = fields[result_name(next(iter(self.variables)), "idi")]
-        return self._dataset(fields, times)
+        return self._dataset(fields, time, self.coords)
+
+    def results(self) -> xr.Dataset:
+        """The analysis and the parameters, in one graph."""
+        parameters = self.parameters(at_sites := self.at_sites())
+        return self.analysis(at_sites, parameters).assign(without_coords(parameters))
 
     def members(
         self, analysis: xr.Dataset, numbers: np.ndarray, settings: AnalysisMembers, seed: int
     ) -> xr.Dataset:
         """Members with the analysis's distribution at each point, ordered by correlated random fields."""
         times = None if self.times is None else analysis["time"].values
-        blocks = {"member": self.members_per_block, "time": self.steps_per_block, **self.tiles}
+        lengths = {"member": self.members_per_block, "time": self.steps_per_block, **self.tiles}
         sizes = {"time": 1 if times is None else times.size, **self.sizes}
         fields = {}
         for name, variable in self.variables.items():
             keys = products.parameter_names(variable)
             parameters = [
-                in_blocks(analysis[result_name(name, key)].variable, sizes, blocks)[None] for key in keys
+                in_blocks(analysis[result_name(name, key)].variable, sizes, lengths)[None] for key in keys
             ]
-            scores = self._random_scores(name, times, numbers, settings, seed, blocks)
-            drawn = da.map_blocks(draw_members, scores, *parameters, keys=keys, meta=scores._meta)
+            scores = self._random_scores(name, times, numbers, settings, seed, lengths)
+            drawn = da.map_blocks(blocks.draw_members, scores, *parameters, keys=keys, meta=scores._meta)
             fields[result_name(name, "members")] = self._labelled(name, "members", ("member", *sizes), drawn)
-        return self._dataset(fields, times).assign_coords(member=numbers)
+        result = xr.Dataset(fields, {**self.coords, "member": numbers})
+        return result.isel(time=0) if times is None else result.assign_coords(time=times)
 
     def _random_scores(
         self,
@@ -110,7 +163,7 @@ class Problem:
         numbers: np.ndarray,
         settings: AnalysisMembers,
         seed: int,
-        blocks: Mapping[str, int],
+        lengths: Mapping[str, int],
     ) -> da.Array:
         dates = with_step = np.zeros(1, "datetime64[s]") if times is None else times
         if self.times is not None and self.times.size > 1:
@@ -122,67 +175,104 @@ class Problem:
             "lag1": settings.lag1,
             "seed": seed,
             "name": name,
-            "chunks": blocks,
+            "chunks": lengths,
         }
         fields = random_fields(xr.Dataset(coords=self.coords), with_step, numbers, **options)  # type: ignore[arg-type]
-        return fields.sel(time=dates).variable.chunk(blocks).data
+        return fields.sel(time=dates).variable.chunk(lengths).data
 
     def background_at_target(self, name: str, time: slice = slice(None)) -> da.Array:
-        """``(member, step, space)``, in tiles."""
-        if not self._is_resampled:
-            return self._background(name, time, self.tiles)
-        whole, (lat, lon) = self._background(name, time, {}), self._positions()
-        own, space, grid = "ab"[: whole.ndim - 2], "yx"[: lat.ndim], dask.delayed(self._grid, pure=True)
-        cells = da.map_blocks(
-            nearest_cells, grid, lat, lon, self.settings.max_offset, meta=lat._meta.astype(int)
+        """``(member, step, space)``, in tiles. Temperature is moved to the target's height."""
+        background = self._background(name, time)
+        if self._target is None:
+            return background
+        tiles = Tiles(self.sizes, self.tiles)
+        values = at_cells(background, self._own_tiles, self._target_cells, tiles)
+        if not self.lapse_rate(name):
+            return values
+        cooling = self._cooling(name, heights_of(self._target, tiles.dims), self._target_cells)
+        return values - da.from_array(cooling.astype(np.float32), tiles.chunks)
+
+    def lapse_rate(self, name: str) -> float:
+        """In the variable's units per metre; 0 unless it is a temperature whose background has heights."""
+        if self.variables[name].kind != "temperature" or "elev" not in self._grid.variables:
+            return 0.0
+        units = stated_units(self.background[name]) or "K"
+        return self.settings.lapse_rate / 1000 * float(conversion("K", units, Step())[0])
+
+    def _cooling(self, name: str, heights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """From each cell's height to the place's; 0 where either is unknown."""
+        rise = heights - heights_of(self._grid, self._own_tiles.dims).flat[cells]
+        return self.lapse_rate(name) * np.nan_to_num(np.where(cells == NO_CELL, 0, rise))
+
+    @cached_property
+    def _target_cells(self) -> np.ndarray:
+        lat, lon = positions(xr.Dataset(coords=self.coords))
+        return nearest_cells(self._grid, lat, lon, self.settings.max_offset)
+
+    def _cells_of(self, sites: Sites) -> np.ndarray:
+        return nearest_cells(self._grid, sites.lat, sites.lon, self.settings.max_offset)
+
+    def _steps(self, time: slice) -> int:
+        return 1 if self.times is None else self.times[time].size
+
+    def _sites(self, name: str, time: slice) -> Sites:
+        return gather_sites(
+            self.sources, name, None if self.times is None else self.times[time], self.steps_per_block
         )
-        return da.blockwise(
-            at_cells, "mt" + space, whole, "mt" + own, cells, space,
-            concatenate=True, meta=np.empty((0,) * (2 + lat.ndim)),
-        )  # fmt: skip
 
-    def _background(self, name: str, time: slice, tiles: Mapping[str, int]) -> da.Array:
-        members = self.background[name].isel(time=time, missing_dims="ignore").variable
-        sizes = {
-            "member": members.sizes.get("member", 1),
-            "time": 1 if self.times is None else self.times[time].size,
-        }
-        sizes |= {dim: self._grid.sizes[dim] for dim in spatial_dims(self._grid)}
-        return in_blocks(members, sizes, {**sizes, "time": self.steps_per_block, **tiles})
+    def _background(self, name: str, time: slice) -> da.Array:
+        members, tiles = (
+            self.background[name].isel(time=time, missing_dims="ignore").variable,
+            self._own_tiles,
+        )
+        sizes = {"member": members.sizes.get("member", 1), "time": self._steps(time)}
+        sizes |= dict(zip(tiles.dims, tiles.shape, strict=True))
+        return in_blocks(members, sizes, {**sizes, "time": self.steps_per_block, **tiles.lengths})
 
-    def _positions(self) -> list[da.Array]:
-        return [in_blocks(self.coords[key], self.sizes, self.tiles) for key in ("lat", "lon")]
+    def _on_steps(self, field: xr.DataArray, time: slice) -> xr.Variable:
+        """A field of `at_sites` in blocks of steps, the steps second if it has members."""
+        others = {dim: size for dim, size in field.sizes.items() if dim != "time"}
+        sizes = dict(list(others.items())[:1]) | {"time": self._steps(time)} | others
+        return xr.Variable(
+            tuple(sizes),
+            in_blocks(field.variable, sizes, sizes | {"time": self.steps_per_block}),
+            field.attrs,
+        )
 
-    def _analyse(self, name: str, time: slice, times: np.ndarray | None) -> dict[str, da.Array]:
-        variable, (lat, lon) = self.variables[name], self._positions()
-        settings, space = variable.applied_to(self.settings), "yx"[: lat.ndim]
-        networks = self._networks(name, self._background(name, time, {}), times, settings)
-        tiled = self.background_at_target(name, time)
+    def _analyse(
+        self, name: str, at_sites: xr.Dataset, parameters: xr.Dataset, time: slice
+    ) -> dict[str, da.Array]:
+        variable, space = self.variables[name], "yx"[: len(self.sizes)]
+        lat, lon = (in_blocks(self.coords[key], self.sizes, self.tiles) for key in ("lat", "lon"))
+        settings, keys = variable.applied_to(self.settings), variable.chosen_keys(self.settings)
+        chosen = [item for key in keys for item in (da.asarray(parameters[result_name(name, key)].data), "")]
+        networks, tiled = self._networks(name, at_sites, time), self.background_at_target(name, time)
         names = products.field_names(variable, settings)
         fields = da.blockwise(
-            analyse_tile, "ft" + space, tiled, "mt" + space, lat, space, lon, space, networks, "t",
-            variable=variable, settings=settings, new_axes={"f": len(names)}, concatenate=True,
-            meta=np.empty((0,) * tiled.ndim, np.float32),
+            blocks.analyse_block, "ft" + space, tiled, "mt" + space, lat, space, lon, space,
+            networks, "t", *chosen, keys=keys, variable=variable, settings=settings,
+            new_axes={"f": len(names)}, concatenate=True, meta=np.empty((0,) * tiled.ndim, np.float32),
         )  # fmt: skip
-        summary = da.map_blocks(
-            summarise_networks,
-            networks,
-            new_axis=0,
-            chunks=((3,), *networks.chunks),
-            meta=np.empty((0, 0), "f4"),
-        )
-        return dict(zip(names, fields, strict=True)) | dict(
-            zip(products.STEP_DIAGNOSTICS, summary, strict=True)
-        )
+        counts = da.map_blocks(blocks.count_observations, networks, meta=np.empty(0, np.float32))
+        return dict(zip(names, fields, strict=True)) | {"observations": counts}
 
-    def _networks(self, name: str, whole: da.Array, times: np.ndarray | None, settings: EnsiGap) -> da.Array:
-        """One task for each block of steps sees the whole domain, so the transform knows no tiles."""
-        sites = gather_sites(self.sources, name, times, self.steps_per_block)
-        cells = dask.delayed(nearest_cells, pure=True)(self._grid, sites.lat, sites.lon, settings.max_offset)
+    def _networks(
+        self, name: str, at_sites: xr.Dataset, time: slice, steps: np.ndarray | slice = slice(None)
+    ) -> da.Array:
+        sites = self._sites(name, time)
+        background, *gamma = (
+            self._on_steps(at_sites[result_name(name, key)], time).data
+            for key in ("site_background", *products.TRANSFORM)
+        )
+        observed = sites.values
+        if self.lapse_rate(name):  # reports are moved to the height of their cells
+            observed = observed + self._cooling(name, sites.elev, self._cells_of(sites))
         return da.blockwise(
-            prepare_networks, "t", whole, "mtab"[: whole.ndim], sites.values, "ts", sites.error_factors, "ts",
+            prepare_networks, "t", background[:, steps], "mts", da.stack(gamma)[:, steps], "pt",
+            observed[steps], "ts", sites.error_factors[steps], "ts",
             places=dask.delayed(earth_centred, pure=True)(sites.lat, sites.lon),
-            cells=cells, settings=settings, is_precipitation=self.variables[name].is_precipitation,
+            is_station=dask.delayed(sites.is_station, pure=True), use_ensemble=self.settings.ensemble,
+            is_precipitation=self.variables[name].is_precipitation,
             concatenate=True, meta=np.empty(0, object),
         )  # fmt: skip
 
@@ -190,19 +280,9 @@ class Problem:
         units = self.background[name].attrs.get("units")
         return xr.Variable(dims, array, products.field_attributes(name, field, self.variables[name], units))
 
-    def _dataset(self, fields: Mapping[str, xr.Variable], times: np.ndarray | None) -> xr.Dataset:
-        result = xr.Dataset(fields, self.coords)
-        return result.isel(time=0) if times is None else result.assign_coords(time=times)
-
-
-def summarise_networks(networks: np.ndarray) -> np.ndarray:
-    """`STEP_DIAGNOSTICS` by step."""
-    return np.array([(one.transform.shape, one.transform.rate, one.tree.n) for one in networks], np.float32).T
-
-
-def draw_members(scores: np.ndarray, *parameters: np.ndarray, keys: Sequence[str]) -> np.ndarray:
-    """The analysis's quantiles at standard normal `scores`."""
-    return distribution_of(dict(zip(keys, parameters, strict=True))).at_score(scores).astype(np.float32)
+    def _dataset(self, fields: Mapping[str, xr.Variable], time: slice, coords: Mapping) -> xr.Dataset:
+        result = xr.Dataset(fields, coords)
+        return result.isel(time=0) if self.times is None else result.assign_coords(time=self.times[time])
 
 
 def _check_variables(
@@ -219,7 +299,7 @@ def _check_variables(
                 f"The background of {name} is on {background[name].dims}; it may have only member, time and "
                 "space. Select one level, or name its ensemble dimension with names.member."
             )
-        fields = (*products.field_names(variable, EnsiGap()), *products.STEP_DIAGNOSTICS, "members")
+        fields = (*products.field_names(variable, EnsiGap()), *products.OTHER_FIELDS)
         if clashes := taken & (names := {result_name(name, field) for field in fields}):
             raise InputError(f"The variable {name} would overwrite the result {min(clashes)}. Rename it.")
         taken |= names

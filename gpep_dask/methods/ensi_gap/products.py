@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
+from gpep_dask.methods.ensi_gap.settings import PARAMETERS, AnalysedVariable, EnsiGap
 
 DIAGNOSTICS = (
     "background",
@@ -13,7 +13,9 @@ DIAGNOSTICS = (
     "regime",
     "scale_length",
 )
-STEP_DIAGNOSTICS = ("transform_shape", "transform_rate", "observations")
+TRANSFORM = ("transform_shape", "transform_rate")
+CHOICE = (*PARAMETERS, "choice_cases", "choice_crps", "choice_coverage")
+OTHER_FIELDS = (*TRANSFORM, *CHOICE, "observations", "site_background", "members")
 
 _MEANINGS = {
     "mean": ("mean of the analysis", "{value}"),
@@ -33,6 +35,14 @@ _MEANINGS = {
     "transform_shape": ("gamma shape of the anamorphosis", "1"),
     "transform_rate": ("gamma rate of the anamorphosis", "{inverse}"),
     "observations": ("number of observations used", "1"),
+    "site_background": ("background at the observations", "{value}"),
+    "eps2": ("eps2 of the analysis", "1"),
+    "nu": ("nu of the analysis", "1"),
+    "length": ("localisation length of the analysis", "km"),
+    "scale_max": ("greatest length of the scale matrix", "km"),
+    "choice_cases": ("reports left out in turn to choose the parameters", "1"),
+    "choice_crps": ("CRPS at the reports that chose the parameters", "{difference}"),
+    "choice_coverage": ("coverage of the central 90 % at the reports that chose the parameters", "1"),
 }
 _REGIMES = {"flag_values": [0, 1, 2, 3], "flag_meanings": "out_of_reach underdispersive adequate perfect"}
 

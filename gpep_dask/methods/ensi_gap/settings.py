@@ -6,10 +6,16 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from gpep_dask.settings import Settings
 
+PARAMETERS = ("nu", "eps2", "length", "scale_max")
+"""Those that can be chosen from the observations."""
+
 
 class EnsiGap(Settings):
     """How observations correct the background. Distances are in km."""
 
+    choose: bool = True
+    """Choose those of `eps2`, `nu` and `length` that are not set by cross-validation, and with `length` an
+    unset `scale_max`. Otherwise, or with under 30 reports, they have the defaults shown."""
     eps2: PositiveFloat = 0.1
     """The observations' error variance as a share of the background's."""
     nu: PositiveFloat = 0.5
@@ -30,6 +36,10 @@ class EnsiGap(Settings):
     """Analyse precipitation in Gaussian space. Other kinds are never transformed."""
     ensemble: bool = True
     """Use the members' covariances; otherwise only their mean."""
+    bound_tail: bool = True
+    """Widen precipitation's upper tail only as far as reports above the background support."""
+    lapse_rate: float = 6.5
+    """Temperature's fall with height, K/km, between a cell of the background and a station or target."""
     idi: bool = True
     """Compute the integral data influence, which takes a second solve whenever the network changes."""
     wet_threshold: PositiveFloat = 0.1
@@ -75,6 +85,14 @@ class AnalysedVariable(Settings):
     def is_precipitation(self) -> bool:
         """Whether values are amounts, with a gamma distribution."""
         return self.kind == "precipitation"
+
+    def chosen_keys(self, settings: EnsiGap) -> list[str]:
+        """The parameters that cross-validation decides."""
+        given = self.applied_to(settings).model_fields_set
+        free = [
+            key for key in PARAMETERS if key not in given and (key != "scale_max" or "length" not in given)
+        ]
+        return free if settings.choose else []
 
     def applied_to(self, settings: EnsiGap) -> EnsiGap:
         """The settings with this variable's overrides."""

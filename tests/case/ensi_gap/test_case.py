@@ -12,6 +12,7 @@ from gpep_dask import InputError, InputWarning
 from gpep_dask.case.ensi_gap import METHOD
 from gpep_dask.case.ensi_gap.inputs import Inputs
 from gpep_dask.case.load import load_case
+from gpep_dask.methods.ensi_gap import blocks
 
 WORKFLOWS = Path(__file__).parents[3] / "workflows"
 FEW = "ensi_gap.max_observations=30"
@@ -35,8 +36,10 @@ def rewrite(case, change):
 
 def test_a_store_extended_in_tiles_equals_the_python_function(case):
     common = "chunks.space=20", "chunks.time=2", "ensemble.lag1=0.7"
-    run(case, *common, 'time.end="2020-07-01 13:00"', "ensemble.members=2")
+    begun = run(case, *common, 'time.end="2020-07-01 13:00"', "ensemble.members=2")["diagnostics"]
     store = run(case, *common)
+    chosen = {key: float(str(begun[f"prcp_{key}"].values)) for key in ("eps2", "nu", "length", "scale_max")}
+    assert chosen["nu"] != 0.5 and store["diagnostics/prcp_choice_cases"] == begun["prcp_choice_cases"]
     radar = gpep_dask.open_grid(case.parent / "radar.nc").thin(lat=3, lon=3).rename(rain="prcp")
     expected = gpep_dask.ensi_gap(
         [
@@ -45,7 +48,7 @@ def test_a_store_extended_in_tiles_equals_the_python_function(case):
         ],
         gpep_dask.open_grid(case.parent / "forecast.nc").rename(RR1="prcp"),
         {"prcp": {"kind": "precipitation", "thresholds": [1]}},
-        settings={"max_observations": 30},
+        settings={"max_observations": 30, **chosen},
         members={"members": 3, "lag1": 0.7},
     ).compute()
     assert set(store.children) == {"diagnostics"} and set(store.data_vars) == set(expected.data_vars)
@@ -57,6 +60,8 @@ def test_a_store_extended_in_tiles_equals_the_python_function(case):
     assert store["diagnostics/prcp_background"].sel(shower, method="nearest") < 0.3
     with pytest.raises(InputError, match="radar"):
         run(case, *common, "radar.error_factor=2")
+    with pytest.raises(InputError, match="parameters to choose"):
+        run(case, *common, "ensi_gap.nu=0.5")
 
 
 def test_flags_and_error_factors_come_from_the_rows_of_the_right_variable(case):
@@ -115,7 +120,13 @@ def test_validation_withholds_gauges_and_searches(case):
             value=table["value"] + 30 * (table["station"] == "G007"), kind=table.index // 300
         ),
     )
-    keys = FEW, "validation.folds=3", "validation.only.kind=[0]", "validation.search.eps2=[0.1, 1]"
+    keys = (
+        FEW,
+        "ensi_gap.choose=false",
+        "validation.folds=3",
+        "validation.only.kind=[0]",
+        "validation.search.eps2=[0.1, 1]",
+    )
     result = METHOD.validate(load_case(case, keys)).sel(variable="prcp")
     assert (result["scores"].sel(score="count") == 300).all()
     errors = result["station_scores"].sel(metric="CRPS")
@@ -126,6 +137,15 @@ def test_validation_withholds_gauges_and_searches(case):
     assert crps.sel(source=f"eps2={trials.idxmin().item():g} nu=0.5 length=20") == pytest.approx(
         trials.min().item()
     )
+
+
+def test_the_gauges_that_a_fold_scores_do_not_choose_its_parameters(case, monkeypatch):
+    seen, choose = [], blocks.choose
+    monkeypatch.setattr(
+        blocks, "choose", lambda *given: seen.append(given[0][0].is_station.sum()) or choose(*given)
+    )
+    METHOD.validate(load_case(case, [FEW, "validation.folds=2"]))
+    assert seen == [60, 60]
 
 
 def test_the_template_runs_on_the_demo_inputs(case):
@@ -143,8 +163,10 @@ def test_the_ensemble_and_close_fits_help_in_the_papers_experiment():
 @pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
 def test_beats_gridpp_and_the_background_at_withheld_gauges(real_data, tmp_path):
     skill = runpy.run_path(str(WORKFLOWS / "benchmarks/ensi_gap_skill.py"))
-    oslo = skill["oslo"](real_data / "oslo-meps-2017", tmp_path, {"nu": [0.5, 2.0]})
-    assert oslo.loc["background"].round(3).tolist() == [2202, 141, 1.171, 0.596]
+    oslo = skill["oslo"](real_data / "oslo-meps-2017", tmp_path)
+    assert oslo.loc["background"].round(3).tolist()[:4] == [2202, 141, 1.171, 0.596]
     assert (oslo["crps"][1:] < 0.510).all() and (oslo["rmse"][1:] <= 0.96).all()
-    crps = skill["transect"](real_data / "meps-transect-2023")["crps"].unstack()
-    assert (crps["analysis"] < crps["background"]).all()
+    assert oslo.loc["defaults", "crps"] <= 0.45 and 0.85 <= oslo.loc["defaults", "coverage"] <= 0.95
+    transect = skill["transect"](real_data / "meps-transect-2023", {}).unstack()
+    assert (transect["crps", "analysis"] < transect["crps", "background"]).all()
+    assert transect["coverage_90", "analysis"].between(0.85, 0.95).all()

@@ -8,7 +8,7 @@ from gpep_dask import EnsiGap, InputError, ensi_gap
 from tests.methods.ensi_gap import dense
 
 PRCP = {"prcp": "precipitation"}
-FEW = {"max_observations": 30}
+FEW = {"max_observations": 30, "choose": False}
 
 
 def analyse(stations, background, variables=PRCP, settings=FEW, **options):

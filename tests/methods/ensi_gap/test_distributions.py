@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from gpep_dask import EnsiGap
-from gpep_dask.methods.ensi_gap.anamorphosis import Anamorphosis, fit_anamorphosis
+from gpep_dask.methods.ensi_gap.anamorphosis import Anamorphosis, fit_anamorphosis, member_sums
 from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
 from tests.methods.ensi_gap import dense
 
@@ -12,7 +12,7 @@ def test_the_transform_averages_the_members_likeliest_gammas():
     members = np.random.default_rng(0).gamma([[0.3], [2.0]], 3.0, (2, 2000))
     members[0, :300] = 0
     fits = [stats.gamma.fit(member + 1e-4, floc=0) for member in members]
-    found = fit_anamorphosis(np.vstack([members, np.full(2000, np.nan)]), EnsiGap())
+    found = fit_anamorphosis(member_sums(np.vstack([members, np.full(2000, np.nan)]), 0.1), EnsiGap())
     expected = np.mean([(shape, 1 / scale) for shape, _, scale in fits], axis=0)
     np.testing.assert_allclose([found.shape, found.rate], expected, rtol=1e-6)
 
@@ -20,7 +20,9 @@ def test_the_transform_averages_the_members_likeliest_gammas():
 @pytest.mark.parametrize(("wet_cells", "is_dry"), [(10, True), (11, False)])
 def test_one_mostly_dry_member_selects_the_dry_constants(wet_cells, is_dry):
     members = np.array([np.linspace(1, 5, 100), np.where(np.arange(100) < wet_cells, 0.1, 0.09)])
-    assert (fit_anamorphosis(members, EnsiGap()) == Anamorphosis(0.08343, 0.19438)) == is_dry
+    assert (
+        fit_anamorphosis(member_sums(members, 0.1), EnsiGap()) == Anamorphosis(0.08343, 0.19438)
+    ) == is_dry
 
 
 @pytest.mark.parametrize("gamma", [(0.08343, 0.19438), (3.0, 1.3), (10.0, 2.0)])
