@@ -95,19 +95,30 @@ def correction(data: Path) -> None:
         correction={"train": [2001, 2007], "apply": [2008, 2014]},
     )
     print(scores.to_series().unstack([0, 1], sort=False).round(3).to_string())
+    scores = validate(
+        method="correct",
+        model={"path": data / "canada-canesm2/CanESM2_1950-2100.nc"},
+        reference={"path": data / "canada-canesm2/ahccd_1950-2013.nc"},
+        variables={"tasmax": {"kind": "temperature"}, "pr": {"kind": "precipitation"}},
+        correction={"train": [1950, 1981], "apply": [1982, 2013]},
+    )
+    print(scores.to_series().unstack([0, 1], sort=False).round(3).to_string())
 
 
 def fusion(data: Path) -> None:
     folder = data / "valparaiso-1983"
     products = {name: {"path": folder / f"{name}.nc", "from": "precip"} for name in ("chirps", "persiann")}
-    scores = validate(
-        method="fuse",
-        target={"path": folder / "dem.nc"},
-        stations={"path": folder / "gauges.nc"},
-        variables=PRECIPITATION,
-        products=products,
-    )
-    print(np.round(scores.squeeze().to_pandas().dropna(axis=1), 2).to_string())
+    keys = {
+        "method": "fuse",
+        "target": {"path": folder / "dem.nc"},
+        "stations": {"path": folder / "gauges.nc"},
+        "variables": PRECIPITATION,
+        "products": products,
+        "validation": {"folds": 2},
+    }
+    for anchor in ("chirps", "stations"):
+        scores = validate(**keys, fusion={"anchor": anchor}).squeeze().to_pandas()
+        print(f"anchor: {anchor}", np.round(scores.dropna(axis=1, how="all"), 2).to_string(), sep="\n")
 
 
 def main() -> None:

@@ -1,19 +1,31 @@
 """Reading and checking what a fusion case names."""
 
-from gpep_dask.case.fusion.schema import FusionCase
+import numpy as np
+import xarray as xr
+
+from gpep_dask.case.fusion.schema import FusionCase, Gauges
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
+from gpep_dask.inputs.stations import read_stations
 from gpep_dask.methods.fusion.problem import Problem
+from gpep_dask.methods.fusion.settings import STATIONS
+from gpep_dask.numerics.steps import month_numbers
 from gpep_dask.preparation.formulas import needed_names
-from gpep_dask.preparation.quality import describe_grid
+from gpep_dask.preparation.quality import check_distances, describe_grid, describe_stations
+from gpep_dask.preparation.reports import prepare_reports
 from gpep_dask.preparation.times import period_slice
 from gpep_dask.preparation.variables import derive
 
+_INSPECTED_VALUES = 32_000_000
+_FEWEST_INSPECTED_MONTHS = 3
 
-def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
-    """Each variable's problem, and what was understood."""
+
+def read_problems(case: FusionCase) -> tuple[list[Problem], dict[str, xr.Dataset], list[str]]:
+    """Each variable's problem, what was read of each source to check it, and what was understood."""
     target = read_grid(case.target, [])
     summary, problems = [describe_grid(target, "target", case.target.label)], []
+    samples: dict[str, xr.Dataset] = {}
+    is_anchored = case.fusion.anchor == STATIONS and STATIONS not in case.products
     for name, variable in case.variables.items():
         products = {}
         for key, source in case.products.items():
@@ -27,35 +39,79 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], list[str]]:
             values = derive(grid, source.origin(name), source.label, variable.kind)
             products[key] = values.assign_coords(elev=grid["elev"].variable) if "elev" in grid else values
             summary.append(describe_grid(products[key].to_dataset(name=name), key, source.label))
-        problem = Problem.pose(
-            products, target, name, variable.kind, case.fusion, slice(case.time.start, case.time.end)
-        )
-        _check_sizes(problem, variable.kind, case)
+        gauges = None
+        if is_anchored and case.stations is not None:
+            gauges = read_gauges(case.stations, name, variable.kind, target)
+            summary += describe_stations(
+                gauges.to_dataset(), {name: case.stations.origin(name)}, case.stations.label
+            )
+        period = slice(case.time.start, case.time.end)
+        problem = Problem.pose(products, target, name, variable.kind, case.settings, period, gauges)
+        months = slice(None) if case.first_release else _inspected_months(problem, products)
+        read = {
+            key: one.isel(time=months).compute(scheduler="synchronous")
+            for key, one in problem.products.items()
+        }
+        _check_sizes(problem, read, variable.kind, case)
+        samples |= {f"{key} {name}": one for key, one in read.items()}
+        if problem.gauges is not None:
+            samples[f"gauges of {name}"] = problem.gauges.to_dataset(name=name)
         problems.append(problem)
         summary.append(
             f"{name}: {problem.times.size} months on a shared grid of {dict(problem.shared.sizes)}, "
-            f"anchored to {problem.settings.anchor}"
+            f"anchored to {'the gauges' if is_anchored else problem.settings.anchor}"
         )
-    return problems, summary
+        summary += [
+            f"{key} is modelled in blocks of {side} x {side} cells"
+            for key in products
+            if (side := problem.side_of(key)) > 1
+        ]
+    return problems, samples, summary
 
 
-def _check_sizes(problem: Problem, kind: str, case: FusionCase) -> None:
-    """A product in mislabelled units would pass for one with a huge discrepancy."""
-    means = {
-        key: float(product["values"].mean().compute(scheduler="synchronous"))
-        for key, product in problem.products.items()
-    }
+def read_gauges(source: Gauges, name: str, kind: str, target: xr.Dataset) -> xr.DataArray:
+    """One variable's reports, on their own steps."""
+    stations = read_stations(source, needed_names([source.origin(name)]))
+    check_distances(stations, target, source.label)
+    return prepare_reports(stations, name, source.origin(name), source.label, kind).compute(
+        scheduler="synchronous"
+    )
+
+
+def _inspected_months(problem: Problem, products: dict[str, xr.DataArray]) -> np.ndarray:
+    """All months of small products. Large ones are for the workers to read, so a few stand for them."""
+    per_month = max(
+        problem.products[key]["values"][0].size
+        * one.sizes.get("member", 1)
+        * one.sizes["time"]
+        / np.unique(month_numbers(one["time"].values)).size
+        for key, one in products.items()
+    )
+    count = max(int(_INSPECTED_VALUES / per_month), _FEWEST_INSPECTED_MONTHS)
+    return np.unique(
+        np.linspace(0, problem.times.size - 1, min(count, problem.times.size)).round().astype(int)
+    )
+
+
+def _check_sizes(problem: Problem, read: dict[str, xr.Dataset], kind: str, case: FusionCase) -> None:
+    """A source in mislabelled units would pass for one with a huge discrepancy."""
     anchor = str(problem.settings.anchor)
-    for key, mean in means.items():
-        label = case.products[key].label
-        if mean != mean:
+    means = {
+        f"products.{key}": (case.products[key].label, float(one["values"].mean()))
+        for key, one in read.items()
+    }
+    for label, mean in means.values():
+        if np.isnan(mean) and read[anchor].sizes["time"] == problem.times.size:
             raise InputError(
                 f"{label} has no complete month of {problem.name} over the target in this period. "
                 "Leave it out."
             )
-        if kind == "precipitation" and min(mean, means[anchor]) > 0 and not 1 / 8 < mean / means[anchor] < 8:
+    if problem.gauges is not None and case.stations is not None:
+        means[STATIONS] = case.stations.label, float(problem.gauges.sel(time=read[anchor]["time"]).mean())
+    usual = means[f"products.{anchor}"][1]
+    for key, (label, mean) in means.items():
+        if kind == "precipitation" and mean > 0 and usual > 0 and not 1 / 8 < mean / usual < 8:
             raise InputError(
-                f"{label} averages {mean:.3g} mm a month, but {anchor} {means[anchor]:.3g}. "
-                "The units of one must be "
-                f'mislabelled: set them, such as products.{key}.units = "m/day".'
+                f"{label} averages {mean:.3g} mm a month, but {anchor} {usual:.3g}. The units of one must be "
+                f'mislabelled: set them, such as {key}.units = "m/day".'
             )

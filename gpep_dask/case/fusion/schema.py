@@ -4,10 +4,12 @@ from typing import Literal
 
 from pydantic import Field
 
-from gpep_dask.case.schema import Case, Period
+from gpep_dask.case.revised import RevisedCase
+from gpep_dask.case.schema import Period
 from gpep_dask.inputs.source import Source, StationSource
 from gpep_dask.methods.fusion.settings import Fusion
 from gpep_dask.settings import Settings
+from gpep_dask.verification.folds import Validation
 
 
 class FusedVariable(Settings):
@@ -30,10 +32,10 @@ class Named(Source):
 
 
 class Gauges(Named, StationSource):
-    """Independent observations, used by `validate` only."""
+    """Observations at points."""
 
 
-class FusionCase(Case):
+class FusionCase(RevisedCase):
     """Gridded products to a consensus and their discrepancies."""
 
     method: Literal["fuse"] = "fuse"
@@ -42,11 +44,18 @@ class FusionCase(Case):
     """The grid of the consensus. Its elevation is a covariate."""
     variables: dict[str, FusedVariable] = Field(min_length=1)
     """The variables, each fused alone."""
-    products: dict[str, Named] = Field(min_length=2)
-    """The products, by name."""
+    products: dict[str, Named] = Field(min_length=1)
+    """The products, by name: two or more, unless the gauges are the anchor."""
     fusion: Fusion = Fusion()
     """The model and the sampler."""
     time: Period = Period()
     """The months; default: all that any product covers."""
     stations: Gauges | None = None
-    """Gauges to score the consensus and the products against."""
+    """Gauges to score against and, with `fusion.anchor = "stations"`, to anchor the consensus."""
+    validation: Validation = Validation()
+    """How `validate` withholds gauges that are the anchor."""
+
+    @property
+    def settings(self) -> Fusion:
+        """The model and the sampler, with the defaults that the store was begun with."""
+        return self.fusion.model_copy(update={"coarsen": False}) if self.first_release else self.fusion

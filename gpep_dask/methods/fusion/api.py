@@ -6,17 +6,21 @@ from typing import Any
 import dask
 import xarray as xr
 
+from gpep_dask.errors import InputError, suggestion
 from gpep_dask.methods.fusion.model import build_model
 from gpep_dask.methods.fusion.problem import Problem
+from gpep_dask.methods.fusion.results import Chains, results
 from gpep_dask.methods.fusion.sampler import run_segment
-from gpep_dask.methods.fusion.settings import Fusion
-from gpep_dask.preparation.arguments import in_one_unit, prepare_field
+from gpep_dask.methods.fusion.settings import STATIONS, Fusion
+from gpep_dask.numerics.lazy import as_argument
+from gpep_dask.preparation.arguments import in_one_unit, prepare_dataset, prepare_field
 
 
 def fuse(
     products: Mapping[str, xr.DataArray],
     target: xr.Dataset,
     *,
+    stations: xr.Dataset | xr.DataArray | None = None,
     name: str = "prcp",
     kind: str = "precipitation",
     settings: Fusion | Mapping[str, Any] | None = None,
@@ -36,6 +40,8 @@ def fuse(
         are averaged, and steps shorter than a month are summed (precipitation) or averaged.
     target
         The grid of the consensus, with `elev` if it is to be a covariate.
+    stations
+        Gauges as from `open_stations`, holding `name`. They are the anchor, unless `settings` name a product.
     name, kind
         Of the variable. Precipitation is censored at zero.
     settings
@@ -48,7 +54,9 @@ def fuse(
     xarray.Dataset
         `<name>`, `<name>_sd`, `<name>_rhat` and `<name>_ess`, and for each product
         `<product>_discrepancy`, with `_sd` and `_seasonal`, on dimensions named after the product.
-        They are in the anchor's units, or in mm a month where that is a rate on shorter steps.
+        With gauges, `<name>_predictive_sd` is the deviation of what one would measure.
+        They are in the anchor's units (with gauges, the first product's),
+        or in mm a month where that is a rate on shorter steps.
 
     References
     ----------
@@ -56,10 +64,17 @@ def fuse(
     """
     prepared = {key: prepare_field(one, kind, f"products.{key}") for key, one in products.items()}
     fields = {key: values for key, (values, _) in prepared.items()}
-    problem = Problem.pose(
-        in_one_unit(fields, kind), target, name, kind, Fusion.parse(settings or {}, "fusion"), time
-    )
-    groups = sample_lazily(problem, seed, chunks or {})
+    options, gauges = Fusion.parse(settings or {}, "fusion"), None
+    if stations is not None:
+        options = options.model_copy(update={"anchor": options.anchor or STATIONS})
+        data = stations.to_dataset(name=name) if isinstance(stations, xr.DataArray) else stations
+        if name not in data:
+            raise InputError(f"The stations hold no {name!r}. {suggestion(name, data.data_vars)}")
+        gauges = prepare_dataset(
+            data.set_coords(["elev"] if "elev" in data else []), {name: kind}, "stations"
+        )[0][name]
+    problem = Problem.pose(in_one_unit(fields, kind), target, name, kind, options, time, gauges)
+    groups = results(problem, *sample_lazily(problem, seed), seed, chunks or {})
     parts = [groups.pop(""), groups.pop("diagnostics")]
     for group, data in groups.items():
         prefix = f"{group.partition('/')[2]}_discrepancy"
@@ -72,14 +87,20 @@ def fuse(
         {
             key: given.restored(field, None if key in (name, f"{name}_draws") else 1)
             for key, field in result.data_vars.items()
-            if field.attrs.get("units") != "1"
+            if field.attrs.get("units") not in ("1", "km")
         }
     )
 
 
-def sample_lazily(problem: Problem, seed: int, chunks: Mapping[str, int]) -> dict[str, xr.Dataset]:
-    """All results by group, from chains that run in memory."""
-    model = dask.delayed(build_model, pure=True)(problem.shared, dict(problem.products), problem.settings)
+def lazy_model(problem: Problem) -> Any:
+    """One task makes the model, from products that others have read and aggregated."""
+    products = {key: as_argument(one) for key, one in problem.modelled.items()}
+    return dask.delayed(build_model, pure=True)(as_argument(problem.shared), products, problem.settings)
+
+
+def sample_lazily(problem: Problem, seed: int) -> tuple[Any, Chains]:
+    """The delayed model, and chains that run in memory."""
+    model = lazy_model(problem)
     chains: list[list[Any]] = [[] for _ in range(problem.settings.chains)]
     for number, chain in enumerate(chains):
         for segment in range(problem.settings.segments):
@@ -89,4 +110,4 @@ def sample_lazily(problem: Problem, seed: int, chunks: Mapping[str, int]) -> dic
                     model, previous, problem.settings, (seed, number, segment)
                 )
             )
-    return problem.results(model, chains, chunks)
+    return model, chains

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-_MOST_DENSE_CELLS = 6000
+MOST_DENSE_CELLS = 6000
 _MOST_SPARSE_VECTORS = 1000
 
 
@@ -27,7 +27,7 @@ def moran_basis(active: np.ndarray, covariates: np.ndarray, explained: float) ->
     def projected(vectors: np.ndarray) -> np.ndarray:
         return vectors - spanned @ (spanned.T @ vectors)
 
-    if count > _MOST_DENSE_CELLS:
+    if count > MOST_DENSE_CELLS:
         # The whole spectrum is out of reach; a full lattice's says how many vectors hold the share.
         waves = 2 * np.cos(np.linspace(0, np.pi, 200))
         wanted = _leading(np.sort((waves[:, None] + waves).ravel())[::-1], explained) * count // waves.size**2
@@ -41,3 +41,8 @@ def moran_basis(active: np.ndarray, covariates: np.ndarray, explained: float) ->
 def _leading(descending: np.ndarray, explained: float) -> int:
     total = np.cumsum(descending[descending > 1e-4], dtype=float)
     return min(int(np.searchsorted(total, explained * total[-1])) + 1, total.size) if total.size else 0
+
+
+def most_vectors(cells: int, explained: float) -> int:
+    """No basis on so many cells is wider: at most half of a lattice's eigenvalues are positive."""
+    return min(int(explained * (cells / 2 + 1)) + 2, cells)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import linalg
 
 from gpep_dask.errors import InputError
-from gpep_dask.methods.fusion.basis import moran_basis
+from gpep_dask.methods.fusion.basis import moran_basis, most_vectors
 from gpep_dask.methods.fusion.settings import Fusion
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
@@ -24,31 +24,46 @@ def shared_grid(target: xr.Dataset, products: Mapping[str, xr.Dataset], settings
     """The target in square blocks. No product could inform a basis on smaller ones."""
     dims = spatial_dims(target)
     finest = min(spacing_km(product) for product in products.values())
-    side = max(int(finest / spacing_km(target) + 0.05), 1)
-    while np.prod([-(-target.sizes[dim] // side) for dim in dims]) > settings.max_cells:
-        side += 1
+    side = max(int(finest / spacing_km(target) + 0.05), side_for(target, settings.max_cells))
     side = min(side, max(min(target.sizes[dim] for dim in dims) // 2, 1))
-    heights = (
-        target["elev"].variable
-        if "elev" in target
-        else xr.Variable(dims, np.zeros([target.sizes[dim] for dim in dims]))
+    return coarsened(
+        xr.Dataset({"elev": heights_of(target)}, {key: target[key].variable for key in ("lat", "lon")}), side
     )
-    heights = heights.where(target["mask"].variable > 0) if "mask" in target else heights
+
+
+def heights_of(target: xr.Dataset) -> xr.Variable:
+    """The target's elevation, or zeros; missing where it is masked."""
+    dims = spatial_dims(target)
+    flat = xr.Variable(dims, np.broadcast_to(np.float32(0), [target.sizes[dim] for dim in dims]))
+    heights = target["elev"].variable if "elev" in target else flat
+    return heights.where(target["mask"].variable > 0) if "mask" in target else heights
+
+
+def side_for(grid: xr.Dataset, most: int) -> int:
+    """Of the smallest square blocks of which a grid has no more than `most`."""
+    side = 1
+    while np.prod([-(-grid.sizes[dim] // side) for dim in spatial_dims(grid)]) > most:
+        side += 1
+    return side
+
+
+def coarsened(grid: xr.Dataset, side: int) -> xr.Dataset:
+    """The means of its variables in square blocks."""
+    dims = spatial_dims(grid)
     blocks = dict.fromkeys(dims, side)
     if dims == ("lat", "lon"):
         coords = {
-            dim: xr.Variable(dim, np.unwrap(target[dim].values, period=360)).coarsen(
-                {dim: side}, "mean", "pad"
-            )
+            dim: xr.Variable(dim, np.unwrap(grid[dim].values, period=360)).coarsen({dim: side}, "mean", "pad")
             for dim in dims
         }
     else:
         x, y, z = (
             xr.Variable(dims, one).coarsen(blocks, "mean", "pad")
-            for one in np.moveaxis(unit_vectors(*positions(target)), -1, 0)
+            for one in np.moveaxis(unit_vectors(*positions(grid)), -1, 0)
         )
         coords = {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
-    return xr.Dataset({"elev": heights.coarsen(blocks, "mean", "pad")}, coords)
+    means = {name: one.variable.coarsen(blocks, "mean", "pad") for name, one in grid.data_vars.items()}
+    return xr.Dataset(means, coords | ({"time": grid["time"].variable} if "time" in grid.dims else {}))
 
 
 def build_model(shared: xr.Dataset, products: Mapping[str, xr.Dataset], settings: Fusion) -> Arrays:
@@ -106,6 +121,32 @@ def build_model(shared: xr.Dataset, products: Mapping[str, xr.Dataset], settings
     return {
         key: array.astype(np.float32) if array.dtype.kind == "f" else array for key, array in model.items()
     }
+
+
+def largest_shapes(
+    shared: xr.Dataset, products: Mapping[str, xr.Dataset], settings: Fusion
+) -> dict[str, tuple[tuple[int, ...], type]]:
+    """The type of all that `build_model` returns, and a shape that it cannot exceed."""
+    cells = shared["elev"].size
+    vectors = most_vectors(cells, settings.explained)
+    shapes: dict[str, tuple[tuple[int, ...], type]] = {
+        "active": (shared["elev"].shape, bool),
+        "basis": ((cells, vectors), np.float32),
+        "relief": ((2,), np.float32),
+        "units": ((2,), np.float32),
+        "covariates": ((cells, 2), np.float32),
+    }
+    for j, product in enumerate(products.values()):
+        months, *grid = product["values"].shape
+        own = int(np.prod(grid))
+        shapes |= {
+            f"cells_{j}": (tuple(grid), bool),
+            f"values_{j}": ((own, months), np.float32),
+            f"design_{j}": ((own, 2 + vectors), np.float32),
+            f"discrepancy_basis_{j}": ((own, 2 + most_vectors(own, settings.explained)), np.float32),
+            f"trends_{j}": ((1,), np.int64),
+        }
+    return shapes
 
 
 def covariates_of(heights: np.ndarray, relief: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """From the chains' coefficients to fields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -15,10 +16,43 @@ from gpep_dask.numerics.sampling import Locator
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 
+_CELLS_AT_ONCE = 10_000
+
+
+class Latent(NamedTuple):
+    """A month's consensus at some places, before censoring and in units of the anchor's deviation."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+    """``(member, place)``."""
+    noise: float = np.nan
+    """The variance of a gauge about it."""
+
+
+class Surface(Protocol):
+    """What the consensus is rebuilt from."""
+
+    @property
+    def units(self) -> np.ndarray:
+        """The offset and scale to the products' units."""
+        ...
+
+    @property
+    def censor(self) -> bool:
+        """Whether negative values stand for zero."""
+        ...
+
+    def at(
+        self, lat: np.ndarray, lon: np.ndarray, heights: np.ndarray, members: int
+    ) -> Callable[[int], Latent]:
+        """The surface at some places, as a function of the month."""
+        ...
+
 
 @dataclass(frozen=True)
 class Posterior:
-    """What the consensus is rebuilt from."""
+    """The `Surface` that the products share."""
 
     shared: xr.Dataset
     active: np.ndarray
@@ -51,43 +85,59 @@ class Posterior:
             [covariates_of(heights, self.relief), np.nan_to_num(stencil.apply(window))]
         ).astype(np.float32)
 
-    def physical(self, latent: np.ndarray) -> np.ndarray:
-        """In the products' units."""
-        return self.units[0] + self.units[1] * (np.maximum(latent, 0) if self.censor else latent)
+    def at(
+        self, lat: np.ndarray, lon: np.ndarray, heights: np.ndarray, members: int
+    ) -> Callable[[int], Latent]:
+        """The surface at some places, as a function of the month."""
+        design = self.design(lat, lon, heights)
+
+        def in_month(month: int) -> Latent:
+            draws = self.draws[month].reshape(design.shape[1], -1)
+            centre, count = draws.mean(axis=1), draws.shape[1]
+            factor = np.linalg.qr((draws - centre[:, None]).T, "r") / np.sqrt(count - 1, dtype=np.float32)
+            chosen = draws[:, np.linspace(0, count - 1, members).astype(int)]
+            return Latent(design @ centre, np.linalg.norm(design @ factor.T, axis=1), (design @ chosen).T)
+
+        return in_month
+
+
+def physical(latent: np.ndarray, surface: Surface) -> np.ndarray:
+    """In the products' units."""
+    return surface.units[0] + surface.units[1] * (np.maximum(latent, 0) if surface.censor else latent)
+
+
+def physical_moments(mean: np.ndarray, sd: np.ndarray, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation, in the products' units, of normal latent values."""
+    if surface.censor:
+        mean, sd = _censored_moments(mean.astype(float), np.maximum(sd, 1e-9))
+    return surface.units[0] + surface.units[1] * mean, surface.units[1] * sd
 
 
 def rebuild_consensus(
-    tile: xr.Dataset, months: xr.DataArray, posterior: xr.DataArray, members: int
+    tile: xr.Dataset, months: xr.DataArray, boxed: xr.DataArray, members: int, keys: Sequence[str]
 ) -> xr.Dataset:
-    """Mean, standard deviation and draws in one tile. `months` are positions on the time axis."""
-    fitted: Posterior = unbox(posterior)
-    heights = tile["elev"].values.ravel()
-    cells = np.flatnonzero(np.isfinite(heights))
-    lat, lon = (one.ravel()[cells] for one in positions(tile))
-    design = fitted.design(lat, lon, heights[cells])
-    fields = np.full((2 + members, months.size, heights.size), np.nan, np.float32)
-    for row, month in enumerate(months.values if cells.size else ()):
-        draws = fitted.draws[month].reshape(design.shape[1], -1)
-        centre = draws.mean(axis=1)
-        factor = np.linalg.qr((draws - centre[:, None]).T, "r") / np.sqrt(
-            draws.shape[1] - 1, dtype=np.float32
-        )
-        mean, sd = design @ centre, np.linalg.norm(design @ factor.T, axis=1)
-        if fitted.censor:
-            mean, sd = _censored_moments(mean.astype(float), np.maximum(sd, 1e-9))
-        fields[0, row, cells], fields[1, row, cells] = (
-            fitted.units[0] + fitted.units[1] * mean,
-            fitted.units[1] * sd,
-        )
-        fields[2:, row, cells] = fitted.physical(
-            design @ draws[:, np.linspace(0, draws.shape[1] - 1, members).astype(int)]
-        ).T
+    """`keys` among `mean`, `sd`, `predictive_sd` and `draws`. `months` are positions on the time axis."""
+    surface: Surface = unbox(boxed)
+    heights, (lat, lon) = tile["elev"].values.ravel(), (one.ravel() for one in positions(tile))
+    fields, known = (
+        np.full((3 + members, months.size, heights.size), np.nan, np.float32),
+        np.isfinite(heights),
+    )
+    for start in range(0, np.count_nonzero(known), _CELLS_AT_ONCE):
+        cells = np.flatnonzero(known)[start : start + _CELLS_AT_ONCE]
+        in_month = surface.at(lat[cells], lon[cells], heights[cells], members)
+        for row, month in enumerate(months.values.tolist()):
+            mean, sd, draws, noise = in_month(month)
+            fields[:2, row, cells] = physical_moments(mean, sd, surface)
+            fields[2, row, cells] = physical_moments(mean, np.sqrt(sd**2 + noise), surface)[1]
+            fields[3:, row, cells] = physical(draws, surface)
     dims, fields = ("time", *tile["elev"].dims), fields.reshape(-1, months.size, *tile["elev"].shape)
-    result = xr.Dataset(
-        {"mean": (dims, fields[0]), "sd": (dims, fields[1])},
+    found = {key: (dims, field) for key, field in zip(("mean", "sd", "predictive_sd"), fields, strict=False)}
+    found["draws"] = ("member", *dims), fields[3:]
+    return xr.Dataset(
+        {key: found[key] for key in keys},
         {"time": months["time"], **{dim: tile[dim] for dim in tile.xindexes}},
     )
-    return result.assign(draws=(("member", *dims), fields[2:])) if members else result
 
 
 def _censored_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,19 +166,32 @@ def diagnose(posterior: Posterior) -> Arrays:
 
 
 def discrepancy(
-    model: Mapping[str, np.ndarray], j: int, moments: Sequence[np.ndarray], months: np.ndarray
+    model: Mapping[str, np.ndarray],
+    j: int,
+    moments: Sequence[np.ndarray],
+    months: np.ndarray,
+    shift: Arrays | None,
+    side: int,
+    shape: tuple[int, int],
 ) -> Arrays:
-    """A product's discrepancy on its own grid: mean, standard deviation and seasonal means."""
+    """A product's discrepancy on its own grid of `shape`: mean, standard deviation and seasonal means.
+
+    `shift` leads from the products' surface to the gauges', and `side` is that of the product's blocks.
+    """
     first, second = np.mean(moments, axis=0, dtype=float)
+    sd = np.sqrt(np.maximum(second - first**2, 0))
     present, cells = np.isfinite(model[f"values_{j}"]).any(axis=0), model[f"cells_{j}"]
+    if shift is not None:  # the product itself is known well, so the doubt is that of the consensus
+        first, sd = first + shift["mean"][cells.ravel()], shift["sd"][cells.ravel()]
     seasons = ((months + 1) % 12 // 3 == np.arange(4)[:, None]) & present
     with np.errstate(invalid="ignore"):
         parts = {
             "mean": np.where(present, first, np.nan).T,
-            "sd": np.where(present, np.sqrt(np.maximum(second - first**2, 0)), np.nan).T,
+            "sd": np.where(present, sd, np.nan).T,
             "seasonal": seasons @ first.T / seasons.sum(axis=1, keepdims=True),
         }
     fields = {key: np.full((len(part), *cells.shape), np.nan, np.float32) for key, part in parts.items()}
     for key, part in parts.items():
         fields[key][:, cells] = part * model["units"][1]
-    return fields
+    rows, columns = (np.arange(size) // side for size in shape)
+    return {key: field[:, rows[:, None], columns] for key, field in fields.items()}

@@ -1,24 +1,22 @@
-"""Checked products on a common monthly axis, and the lazy results of a sampler's draws."""
+"""Checked products and gauges on a common monthly axis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
-from gpep_dask.errors import InputError, suggestion
-from gpep_dask.methods.fusion import posterior
-from gpep_dask.methods.fusion.model import shared_grid
-from gpep_dask.methods.fusion.settings import Fusion
-from gpep_dask.numerics.cells import positions, spatial_coords
-from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
-from gpep_dask.numerics.lazy import blank, in_one_task, shared
-from gpep_dask.numerics.sampling import Locator
+from gpep_dask.errors import InputError, suggestion, warn
+from gpep_dask.methods.fusion.basis import MOST_DENSE_CELLS
+from gpep_dask.methods.fusion.model import coarsened, shared_grid, side_for
+from gpep_dask.methods.fusion.settings import STATIONS, Fusion
+from gpep_dask.numerics.cells import positions
+from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.sampling import Locator, sample
 from gpep_dask.numerics.steps import MONTHLY, month_numbers, step_length
-
-TILE, MONTHS_PER_BLOCK = 200, 60
 
 
 def by_month(values: xr.DataArray, *, totals: bool) -> xr.DataArray:
@@ -43,7 +41,10 @@ class Problem:
     target: xr.Dataset
     shared: xr.Dataset
     settings: Fusion
+    """Its anchor is always a product: with gauges, the first."""
     attrs: Mapping[str, Any]
+    gauges: xr.DataArray | None = None
+    """``(month, station)``, if they are the anchor."""
 
     @classmethod
     def pose(
@@ -54,13 +55,17 @@ class Problem:
         kind: str,
         settings: Fusion,
         time: slice,
+        stations: xr.DataArray | None = None,
     ) -> "Problem":
         """Check the arguments of `fuse`."""
-        anchor = settings.anchor or next(iter(products), "")
-        if len(products) < 2 or anchor not in products:
+        by_gauges = settings.anchor == STATIONS and STATIONS not in products
+        anchor = next(iter(products), "") if by_gauges or not settings.anchor else settings.anchor
+        if by_gauges and stations is None:
+            raise InputError(f"fusion.anchor = {STATIONS!r} needs gauges. Give stations, or name a product.")
+        if len(products) + by_gauges < 2 or anchor not in products:
             raise InputError(
-                f"Fusion needs two or more products, and fusion.anchor = {anchor!r} among them. "
-                f"{suggestion(anchor, products)}"
+                f"Fusion needs two or more products, or one and gauges, and fusion.anchor = {anchor!r} among "
+                f"them. {suggestion(anchor, [*products, STATIONS])}"
             )
         units = {product.attrs["units"] for product in products.values() if "units" in product.attrs}
         if len(units) > 1:
@@ -96,6 +101,11 @@ class Problem:
             raise InputError(
                 "fusion.draws is more than the chains keep. Raise fusion.kept or fusion.segments."
             )
+        gauges = None
+        if by_gauges and stations is not None:
+            gauges = _usable_gauges(
+                monthly_gauges(stations, aligned[anchor]["time"].values, totals=wet), target
+            )
         return cls(
             name,
             aligned,
@@ -103,6 +113,7 @@ class Problem:
             shared_grid(target, aligned, settings),
             settings,
             {"units": units.pop()} if units else {},
+            gauges,
         )
 
     @property
@@ -110,89 +121,18 @@ class Problem:
         """The first of each month."""
         return next(iter(self.products.values()))["time"].values
 
-    def results(
-        self, model: Any, chains: Sequence[Sequence[Any]], chunks: Mapping[str, int]
-    ) -> dict[str, xr.Dataset]:
-        """Lazy datasets by group, from a delayed model and each chain's delayed segments."""
-        draws = [[segment["draws"] for segment in chain[1:]] for chain in chains]
-        fitted = dask.delayed(posterior.Posterior.collect, pure=True)(
-            self.shared, model, draws, self.settings.censor
-        )
-        groups = {"": self._consensus(fitted, chunks), "diagnostics": self._diagnostics(fitted)}
-        for j, (key, product) in enumerate(self.products.items()):
-            moments = [segment[f"moments_{j}"] for chain in chains for segment in chain[1:]]
-            template = self._on_grid(
-                product, key, {"mean": "time", "sd": "time", "seasonal": "season"}, self.attrs
-            )
-            fields = in_one_task(
-                posterior.discrepancy, template, model, j, moments, month_numbers(self.times) % 12
-            )
-            groups[f"discrepancy/{key}"] = fields.rename(
-                mean=self.name, sd=f"{self.name}_sd", seasonal=f"{self.name}_seasonal"
-            )
-        return groups
+    def side_of(self, key: str) -> int:
+        """The cells along each side of the blocks in which a product is modelled."""
+        most = max(self.settings.max_cells, MOST_DENSE_CELLS)
+        return side_for(self.products[key], most) if self.settings.coarsen else 1
 
-    def _consensus(self, fitted: Any, chunks: Mapping[str, int]) -> xr.Dataset:
-        target, members = self.target, self.settings.draws
-        dims = spatial_dims(target)
-        heights = (
-            target["elev"].variable
-            if "elev" in target
-            else xr.Variable(dims, np.zeros([target.sizes[dim] for dim in dims], np.float32))
-        )
-        heights = heights.where(target["mask"].variable > 0) if "mask" in target else heights
-        tiles = xr.Dataset({"elev": heights}, {key: target[key].variable for key in ("lat", "lon")}).chunk(
-            spatial_chunks(target, TILE, chunks)
-        )
-        months = xr.DataArray(np.arange(self.times.size), {"time": self.times}).chunk(
-            chunks.get("time", MONTHS_PER_BLOCK)
-        )
-        layout = {**months.chunksizes, **tiles["elev"].chunksizes}
-        attrs = {**self.attrs, **({"grid_mapping": "crs"} if "crs" in target.coords else {})}
-        fields = {
-            key: blank(layout, long_name=f"posterior {word} of {self.name}", **attrs)
-            for key, word in (("mean", "mean"), ("sd", "standard deviation"))
+    @cached_property
+    def modelled(self) -> dict[str, xr.Dataset]:
+        """The products in those blocks."""
+        return {
+            key: one if self.side_of(key) == 1 else coarsened(one, self.side_of(key))
+            for key, one in self.products.items()
         }
-        if members:
-            fields["draws"] = blank(
-                {"member": (members,), **layout}, long_name=f"posterior draw of {self.name}", **attrs
-            )
-        template = xr.Dataset(fields, {"time": self.times, **{dim: tiles[dim] for dim in tiles.xindexes}})
-        result = xr.map_blocks(
-            posterior.rebuild_consensus, tiles, [months, shared(fitted)], {"members": members}, template
-        )
-        result = result.assign_coords(
-            spatial_coords(target) | ({"member": np.arange(1, members + 1)} if members else {})
-        )
-        return result.rename({key: self.name if key == "mean" else f"{self.name}_{key}" for key in fields})
-
-    def _diagnostics(self, fitted: Any) -> xr.Dataset:
-        template = self._on_grid(self.shared, "shared", {"rhat": "time", "ess": "time"}, {"units": "1"})
-        template["rhat_p99"] = (), 0.0, {"long_name": "99th percentile of split R-hat", "units": "1"}
-        template["ess_p01"] = (
-            (),
-            0.0,
-            {"long_name": "1st percentile of the effective sample size", "units": "1"},
-        )
-        return in_one_task(posterior.diagnose, template, fitted).rename(
-            {key: f"{self.name}_{key}" for key in template}
-        )
-
-    def _on_grid(
-        self, grid: xr.Dataset, label: str, leading: Mapping[str, str], attrs: Mapping[str, Any]
-    ) -> xr.Dataset:
-        """A template on a grid of its own, whose dimensions must not share names with the product's."""
-        axes = {"time": self.times, "season": np.array(posterior.SEASONS, object)}
-        dims = spatial_dims(grid)
-        fields = {
-            key: blank({dim: (axes[dim].size,), **{one: (grid.sizes[one],) for one in dims}}, **attrs)
-            for key, dim in leading.items()
-        }
-        coords = {
-            **{dim: axes[dim] for dim in leading.values()},
-            **{key: grid[key].variable for key in ("lat", "lon")},
-        }
-        return xr.Dataset(fields, coords).rename({key: f"{key}_{label}" for key in {*dims, "lat", "lon"}})
 
 
 def _monthly(key: str, product: xr.DataArray, target: xr.Dataset, *, totals: bool) -> xr.Dataset:
@@ -213,3 +153,34 @@ def _monthly(key: str, product: xr.DataArray, target: xr.Dataset, *, totals: boo
     values = by_month(part.mean("member", keep_attrs=True) if "member" in part.dims else part, totals=totals)
     result = values.transpose("time", *spatial_dims(part)).astype(np.float32).to_dataset(name="values")
     return result.reset_coords("elev") if "elev" in result.coords else result
+
+
+def monthly_gauges(values: xr.DataArray, times: np.ndarray, *, totals: bool) -> xr.DataArray:
+    """``(month, station)`` on `times`."""
+    if set(values.dims) != {"time", "station"}:
+        raise InputError(
+            f"Gauges need the dimensions time and station, not {values.dims}. Use open_stations."
+        )
+    return by_month(values, totals=totals).reindex(time=times).transpose("time", "station")
+
+
+def _usable_gauges(gauges: xr.DataArray, target: xr.Dataset) -> xr.DataArray:
+    """Those on the target, with its elevation where they state none."""
+    lat, lon = gauges["lat"].values, gauges["lon"].values
+    inside = np.diff(Locator(target).stencil(lat, lon, linear=False).weights.indptr) > 0
+    if gauges.chunks is None:
+        inside &= gauges.notnull().any("time").values
+    if not inside.any():
+        raise InputError(
+            "No gauge on the target has a complete month in the products' period. Check places and dates."
+        )
+    if not inside.all():
+        warn(
+            f"{np.sum(~inside)} of {inside.size} gauges lie off the target or have no complete month, "
+            "and are left out."
+        )
+    heights = gauges["elev"].values.astype(float) if "elev" in gauges.coords else np.full(lat.size, np.nan)
+    if "elev" in target and np.isnan(heights).any():
+        with dask.config.set(scheduler="synchronous"):
+            heights = np.where(np.isnan(heights), sample(target["elev"], lat, lon, linear=False), heights)
+    return gauges.assign_coords(elev=("station", heights)).isel(station=inside)

@@ -4,8 +4,9 @@ import pytest
 import xarray as xr
 
 from gpep_dask import GpepDaskError, InputError
-from gpep_dask.case.fusion import METHOD
+from gpep_dask.case.fusion import METHOD, inputs
 from gpep_dask.case.load import load_case
+from gpep_dask.methods.fusion import model
 from tests import cases
 
 SHORT = "fusion.sweeps=8", "fusion.kept=8", "fusion.chains=2", "fusion.segments=3"
@@ -37,6 +38,34 @@ def test_a_product_in_mislabelled_units_is_refused(tmp_path):
         METHOD.plan(load_case(METHOD.write_demo(tmp_path), ["products.satellite.units=m"]))
 
 
+@pytest.mark.filterwarnings("ignore:The chains of prcp have not converged")
+def test_gauges_anchor_a_store_and_are_withheld_in_validation(tmp_path, command):
+    case, keys = METHOD.write_demo(tmp_path), (*SHORT, "fusion.anchor=stations", "validation.folds=2")
+    gauges = xr.load_dataset(tmp_path / "gauges.nc")
+    (1.5 * gauges).to_netcdf(tmp_path / "gauges.nc")
+    store = cases.run(case, *keys)
+    assert store["prcp"].mean() > 1.3 * xr.load_dataset(tmp_path / "analysis.nc")["prcp"].mean()
+    assert store["prcp_predictive_sd"].notnull().all() and "prcp_pattern_weight" in store["diagnostics"]
+    gauges["prcp"][{"station": 4}] += 10
+    gauges.to_netcdf(tmp_path / "gauges.nc")
+    with pytest.raises(InputError, match="gauges of prcp"):
+        cases.run(case, *keys)
+    scores = METHOD.validate(load_case(case, keys)).sel(variable="prcp")
+    assert scores["station_scores"].sel(source="consensus", metric="ME")[4] < -250
+    assert scores["scores"].sel(score="coverage_90").dropna("source")["source"].values.tolist() == [
+        "consensus"
+    ]
+
+
+def test_the_driver_reads_few_months_of_large_products_and_makes_no_basis(tmp_path, monkeypatch):
+    monkeypatch.setattr(inputs, "_INSPECTED_VALUES", 1)
+    monkeypatch.setattr(model, "moran_basis", None)
+    case = load_case(METHOD.write_demo(tmp_path))
+    assert {one.sizes["time"] for one in inputs.read_problems(case)[1].values()} == {3}
+    (group,) = METHOD.plan(case).stages[0].build(None, {}).values()
+    assert all(array.chunks for array in group.values())
+
+
 OETZTAL = {
     "histalp": {"from": "prcp"},
     "cru": {"from": "pre"},
@@ -65,3 +94,19 @@ def test_real_products_converge(real_data, tmp_path, name, products, time):
     )
     assert store["diagnostics/prcp_rhat_p99"] < 1.05
     assert 20 < store["prcp"].mean() < 150 and set(store["discrepancy"].children) == set(products)
+
+
+def test_half_of_the_valparaiso_gauges_beat_inverse_distance_at_the_rest(real_data):
+    folder = real_data / "valparaiso-1983"
+    keys = {
+        "method": "fuse",
+        "output": "unused.zarr",
+        "target": {"path": folder / "dem.nc"},
+        "stations": {"path": folder / "gauges.nc"},
+        "variables": {"prcp": {"kind": "precipitation"}},
+        "products": {key: {"path": folder / f"{key}.nc", **one} for key, one in VALPARAISO.items()},
+        "fusion": {"anchor": "stations", "sweeps": 40, "chains": 2},
+        "validation": {"folds": 2},
+    }
+    rmse = METHOD.validate(load_case(keys))["scores"].sel(variable="prcp", score="rmse").to_series()
+    assert rmse["consensus"] < min(rmse["inverse distance"], 0.56 * rmse["persiann"])
