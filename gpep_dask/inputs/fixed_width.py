@@ -16,7 +16,7 @@ Span = tuple[int, int]
 """As a slice."""
 
 _END = 1_000_000
-_FEWEST_FIELDS = 3
+_FEWEST_FIELDS, _LONGEST_FOOTER = 3, 10
 _RULE = re.compile(r"[-=+:\s]*")
 
 
@@ -68,7 +68,17 @@ def _is_text(line: str) -> bool:
 
 
 def _data_lines(lines: list[str]) -> list[int]:
-    return [i for i, line in enumerate(lines) if _is_text(line) and len(line.split()) >= _FEWEST_FIELDS]
+    places = [i for i, line in enumerate(lines) if _is_text(line) and len(line.split()) >= _FEWEST_FIELDS]
+    # Prose below a blank line near the end is a footer: it has no padding.
+    blank = next(
+        (
+            i
+            for i in range(max(len(lines) - _LONGEST_FOOTER, 1), len(lines))
+            if not lines[i].strip() and i > min(places, default=0)
+        ),
+        len(lines),
+    )
+    return [i for i in places if i < blank or "  " in lines[i].strip()]
 
 
 def find_spans(header: str, text: str) -> tuple[list[str], list[Span]] | None:

@@ -1,10 +1,10 @@
 """The reports of all files as one dataset: in memory, or staged as Zarr if there are many."""
 
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cache as once
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpep_dask.errors import InputError, InputWarning, warn
+from gpep_dask.errors import InputError, warn
 from gpep_dask.inputs import cache
 from gpep_dask.inputs.files import stem
 from gpep_dask.inputs.names import missing_role
+from gpep_dask.inputs.notices import collected_warnings, condensed
 from gpep_dask.inputs.records import COORDINATES, SITE, Duplicates, Records, Reports
 from gpep_dask.inputs.sites import located, numbered_by_position, with_list
 from gpep_dask.inputs.source import StationSource
+from gpep_dask.inputs.staging import publish_staged, write_staged
 from gpep_dask.preparation.times import shown
 from gpep_dask.preparation.units import convert_units, parse_units
 from gpep_dask.preparation.variables import PROVIDER
@@ -32,52 +34,6 @@ HELD_CELLS = 30_000_000
 MOST_CELLS = 20_000_000_000
 MOST_WHOLE_ROWS = 10_000_000
 """Of rows without dates or without ids, which must be seen together."""
-
-_CELLS_PER_BLOCK, _CELLS_PER_CHUNK, _STEPS_PER_CHUNK = 4_000_000, 250_000, 128
-_STORE, _WARNINGS, _NAMES = "stations.zarr", "warnings", "names"
-
-
-def staged(entry: Path) -> xr.Dataset | None:
-    """What an earlier reading left in the cache, with its warnings given again."""
-    if not cache.is_ready(entry):
-        return None
-    stations = _open(entry)
-    for message in stations.attrs[_WARNINGS]:
-        warn(message)
-    return stations
-
-
-def _open(entry: Path) -> xr.Dataset:
-    stations = xr.open_dataset(entry / _STORE, engine="zarr", consolidated=False, cache=False).drop_encoding()
-    # Titles may hold characters that a path in a store may not.
-    stations = stations.rename(
-        {f"values-{number}": name for number, name in enumerate(stations.attrs[_NAMES])}
-    )
-    stations = stations.assign({name: one.load() for name, one in stations.items() if "time" not in one.dims})
-    coords = {name: stations[name].variable.load() for name in SITE[1:] if name in stations.coords}
-    return stations.assign_coords(coords).assign_coords(
-        station=stations["station"].values.astype(object),
-        time=stations["time"].values.astype("datetime64[s]"),
-    )
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Hold warnings back."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        yield caught
-
-
-def _condensed(caught: Iterable[warnings.WarningMessage]) -> list[str]:
-    """One message for the many files, or parts of a file, that have one fault."""
-    alike: dict[str, list[str]] = {}
-    for message in (str(one.message) for one in caught if one.category is InputWarning):
-        alike.setdefault(re.sub(r"^.*[/\\]\S+\.\S+|\(.*\)|\d+", "", message), []).append(message)
-    return [
-        first + (f" Likewise in {len(rest)} more file(s) or parts of a file." if rest else "")
-        for first, *rest in (dict.fromkeys(group) for group in alike.values())
-    ]
 
 
 def gather(
@@ -112,11 +68,12 @@ def gather(
                     else stations
                 )
             _check_size(stations, cells, source.label)
-            gathering.stage(stations, names, scratch() / "staged" / _STORE, caught)
-            cache.publish(scratch() / "staged", entry)
-            return _open(entry)
+            gathering.records.spill()
+            folder, attrs = scratch() / "staged", {name: gathering.attrs[name] for name in names}
+            write_staged(folder, stations, attrs, partial(gathering.blocks, stations))
+            return publish_staged(folder, entry, condensed(caught))
     finally:
-        for message in _condensed(caught):
+        for message in condensed(caught):
             warn(message)
 
 
@@ -134,7 +91,7 @@ class _Gathering:
     def __init__(self, source: StationSource, records: Records, needs_positions: bool) -> None:
         self.records, self._source, self._needs_positions = records, source, needs_positions
         self._whole: list[Reports] = []
-        self._attrs: dict[str, dict[str, Any]] = {}
+        self.attrs: dict[str, dict[str, Any]] = {}
         self._offered: dict[str, None] = {}
         self._first: Reports | None = None
         self._columns = np.zeros(0, int)
@@ -157,11 +114,11 @@ class _Gathering:
     def _harmonise(self, part: Reports) -> None:
         """Give a file the spelling and the units of the files before it."""
         for name in [name for name in part.rows.columns if name not in COORDINATES or name == "elev"]:
-            known = match(name, self._attrs) or name
+            known = match(name, self.attrs) or name
             known, own = name if known in part.rows else known, part.attrs.get(name, {})
             if name == "elev" and parse_units(own.get("units", "")) is None:
                 own = {"units": "m"}
-            attrs = self._attrs.setdefault(known, dict(own))
+            attrs = self.attrs.setdefault(known, dict(own))
             if ("units" in own) != ("units" in attrs):
                 warn(
                     f"{part.label}: only some files state the units of {name!r}; the others are taken to "
@@ -195,8 +152,8 @@ class _Gathering:
                 duplicates.report(name, self._source.label)
         if self.records.count:
             stations = self._with_times(stations, sites.index.to_numpy(), codes)
-        for name in set(self._attrs) & set(stations.variables):
-            stations[name].attrs = self._attrs[name]
+        for name in set(self.attrs) & set(stations.variables):
+            stations[name].attrs = self.attrs[name]
         return stations.assign_attrs({OTHERS: list(self._offered)})
 
     def _sort_whole(self) -> tuple[list[Reports], list[Reports]]:
@@ -232,7 +189,7 @@ class _Gathering:
         if "lat" in sites and "lon" in sites and sites["lat"].notna().any():
             return located(sites, self._source.label)
         assert self._first is not None
-        provider = next((attrs[PROVIDER] for attrs in self._attrs.values() if PROVIDER in attrs), None)
+        provider = next((attrs[PROVIDER] for attrs in self.attrs.values() if PROVIDER in attrs), None)
         if provider is None:
             error = missing_role("lat", self._first.others, self._source, self._first.label)
             raise InputError(f"{error} Or add a station list with lat and lon to the path.")
@@ -254,7 +211,8 @@ class _Gathering:
                 stations[name] = "station", values.first().to_numpy()
         return stations.assign_coords(time=self.records.times_of(sites).astype("datetime64[s]"))
 
-    def _blocks(self, name: str, stations: xr.Dataset, length: int) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(self, stations: xr.Dataset, name: str, length: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """The values of one name, so many steps at a time."""
         ids, dates, duplicates = stations["station"].values, stations["time"].values, Duplicates()
         clock = dates.astype("datetime64[s]").view(np.int64)
         for start in range(0, clock.size, length):
@@ -277,29 +235,5 @@ class _Gathering:
 
     def variable(self, name: str, stations: xr.Dataset) -> xr.Variable:
         """All values of one name, in memory."""
-        ((_, values),) = self._blocks(name, stations, stations.sizes["time"])
-        return xr.Variable(("time", "station"), values, self._attrs[name])
-
-    def stage(
-        self, stations: xr.Dataset, names: list[str], path: Path, caught: list[warnings.WarningMessage]
-    ) -> None:
-        """Write everything as Zarr, a block of steps at a time."""
-        import zarr
-
-        self.records.spill()
-        fixed = list(map(str, stations.data_vars))
-        stations.rename({name: f"values-{len(names) + i}" for i, name in enumerate(fixed)}).to_zarr(
-            path, consolidated=False
-        )
-        group, shape = zarr.open_group(path, mode="r+"), (stations.sizes["time"], stations.sizes["station"])
-        steps = _STEPS_PER_CHUNK * max(1, _CELLS_PER_CHUNK // (_STEPS_PER_CHUNK * shape[1]))
-        for number, name in enumerate(names):
-            array = group.create_array(
-                f"values-{number}", shape=shape, chunks=(steps, shape[1]), dtype="float32", fill_value=np.nan,
-                dimension_names=("time", "station"), attributes=self._attrs[name],
-            )  # fmt: skip
-            for rows, block in self._blocks(
-                name, stations, steps * max(1, _CELLS_PER_BLOCK // (steps * shape[1]))
-            ):
-                array[rows] = block
-        group.attrs.update({_NAMES: names + fixed, _WARNINGS: _condensed(caught)})
+        ((_, values),) = self.blocks(stations, name, stations.sizes["time"])
+        return xr.Variable(("time", "station"), values, self.attrs[name])

@@ -13,7 +13,7 @@ from gpep_dask.inputs.conventions import as_stated
 from gpep_dask.inputs.files import TABLE_KINDS, find_files, kind_of
 from gpep_dask.inputs.joining import join_grids
 from gpep_dask.inputs.models import in_common_terms
-from gpep_dask.inputs.names import find_roles, missing_role, require
+from gpep_dask.inputs.names import find_roles, missing_role, report_unused_units, require
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source, StationSource
 from gpep_dask.inputs.stations import read_stations
@@ -63,6 +63,7 @@ def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Data
         for file in files
         for data in datasets.open_parts(file, source)
     ]
+    report_unused_units(source, {name for _, part in parts for name in part.variables})
     grid = join_grids(parts, variables)
     if variables is not None:
         grid = grid.reset_coords(

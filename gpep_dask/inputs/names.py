@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpep_dask.errors import InputError, suggestion
+from gpep_dask.errors import InputError, suggestion, warn
 from gpep_dask.inputs.source import Source
 from gpep_dask.spelling import match, plain
 
@@ -17,7 +17,7 @@ _ALIASES = {
     "elev": "elev elevation altitude alt elevm elevationm altitud stationelev stationelevation dem hgt orog "
     "orography topo topography hgtm hght hgth stationshoehe height z",
     "station": "station stationid stnid staid siteid id stationcode stationnumber stationno gaugeid ghcndid "
-    "stationsid code site stn gauge location stationname name",
+    "stationsid code site stn gauge location stationname name souid",
     "time": "time date dates datetime timestamp validtime obsdate timeutc fecha datum yyyymmdd messdatum "
     "messdatumbeginn",
     "member": "member ensemblemember realization realisation number ensemble ens members",
@@ -26,6 +26,7 @@ _ALIASES = {
     "y": "y northing yc rlat projectionycoordinate southnorth",
     "variable": "variable element parameter var",
     "value": "value datavalue val",
+    "unit": "unit units",
     "year": "year yyyy yr",
     "month": "month mo mon",
     "day": "day dd dy",
@@ -52,9 +53,12 @@ def require(wanted: str, names: Iterable[Any], label: str) -> str:
     names = list(names)
     found = match(wanted, names)
     if found is None:
-        raise InputError(
-            f"{label} has no {wanted!r}. {suggestion(wanted, names)} (In a case file, set `from`.)"
-        )
+        hint = "In a case file, set `from`."
+        if re.search(r"[(/]", wanted):
+            hint = "Nor is it a valid formula."
+        elif any(re.match(rf"{re.escape(wanted)} ?[-/]", str(name)) for name in names):
+            hint = "In `from`, a title that reads as arithmetic goes in `backticks`."
+        raise InputError(f"{label} has no {wanted!r}. {suggestion(wanted, names)} ({hint})")
     return found
 
 
@@ -96,6 +100,15 @@ def is_sensor_height(name: str, values: np.ndarray, attrs: Mapping[Any, Any], so
     return bool(
         known.size and (known.max() <= 100 if is_marked else np.isin(known.round(2), _SENSOR_HEIGHTS).all())
     )
+
+
+def report_unused_units(source: Source, held: Iterable[Any]) -> None:
+    """A misspelt key would leave a variable in units that the user has said are wrong."""
+    spellings = [plain(name) for name in held]
+    for key in source.units if isinstance(source.units, dict) else ():
+        is_title = any(plain(key).startswith(one) or one.startswith(plain(key)) for one in spellings if one)
+        if not is_title and not is_role(key, source):
+            warn(f"{source.label} has no {key!r}, so units.{key} is unused. Name variables as the file does.")
 
 
 def missing_role(role: str, held: Iterable[Any], source: Source, label: str) -> InputError:

@@ -13,7 +13,7 @@ from gpep_dask.preparation.variables import SENTINELS
 
 MISSING_WORDS = {
     "", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "nd", "m", "missing",
-    "-", "--", "---", ".", "?", "–", "—",
+    "-", "--", "---", ".", "..", "?", "–", "—",
 }  # fmt: skip
 
 _TRACE_WORDS = {"t", "tr", "trace"}

@@ -10,7 +10,7 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs import datasets
 from gpep_dask.inputs.files import TABLE_KINDS, kind_of, list_folder, state_of, stem, unpacked
-from gpep_dask.inputs.gathering import collected_warnings
+from gpep_dask.inputs.notices import collected_warnings
 from gpep_dask.inputs.records import Reports
 from gpep_dask.inputs.sites import id_lookup, loose_id
 from gpep_dask.inputs.source import StationSource

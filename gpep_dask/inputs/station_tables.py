@@ -20,6 +20,7 @@ from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.providers.engine import read_values
 from gpep_dask.inputs.records import SITE, Reports
 from gpep_dask.inputs.sites import loose_id
+from gpep_dask.preparation.units import convert_units
 from gpep_dask.spelling import plain
 
 _AS_SPREADSHEETS_WRITE = re.compile(r'^="(.*)"$|^(\d+)\.0e0$')
@@ -118,9 +119,11 @@ def _long(table: Table, roles: dict[str, str], wanted: Sequence[str] | None) -> 
     for key, name in chosen.items():
         if name in elements:
             own, rows[key] = codes == elements.index(name), np.full(len(cells), np.nan)
-            rows[key][own], attrs[key] = read_values(replace(table, cells=cells[own]), name, roles["value"])
+            rows[key][own], attrs[key] = _values(
+                replace(table, cells=cells[own]), roles, name, roles["value"]
+            )
         else:
-            rows[key], attrs[key] = read_values(table, name, name)
+            rows[key], attrs[key] = _values(table, roles, name, name)
     frame = pd.DataFrame(rows, pd.RangeIndex(len(cells)), copy=False)
     if stacked:
         frame["variable"] = pd.Categorical.from_codes(codes, elements)
@@ -135,6 +138,21 @@ def _long(table: Table, roles: dict[str, str], wanted: Sequence[str] | None) -> 
         if set(chosen.values()) & set(elements) or not chosen:
             frame = frame[frame["variable"].isin(chosen.values())] if wanted else frame
     return Reports(frame, table.label, attrs, offered)
+
+
+def _values(table: Table, roles: dict[str, str], name: str, column: str) -> tuple[np.ndarray, dict[str, Any]]:
+    """As `read_values`, where a column of units may stand beside that of the values."""
+    values, attrs = read_values(table, name, column)
+    if "units" in attrs or "unit" not in roles or column != roles.get("value"):
+        return values, attrs
+    stated = table.cells[roles["unit"]]
+    for units in (one for one in stated.unique() if one):
+        if attrs.setdefault("units", units) != units:
+            own = (stated == units).to_numpy()
+            values[own] = convert_units(
+                xr.DataArray(values[own], name=name, attrs={"units": units}), attrs["units"]
+            )
+    return values, attrs
 
 
 def _dates_across(table: Table, roles: dict[str, str], dated: list[str], name: str) -> Reports:

@@ -13,9 +13,10 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs import cache, datasets
 from gpep_dask.inputs.files import TABLE_KINDS, find_files, kind_of
-from gpep_dask.inputs.gathering import OTHERS, gather, staged
-from gpep_dask.inputs.names import require
+from gpep_dask.inputs.gathering import OTHERS, gather
+from gpep_dask.inputs.names import report_unused_units, require
 from gpep_dask.inputs.source import StationSource
+from gpep_dask.inputs.staging import find_staged
 from gpep_dask.inputs.station_files import Reader, read_reports, station_files
 from gpep_dask.locations import redacted
 from gpep_dask.numerics.layout import POSITION_ATTRS
@@ -68,6 +69,7 @@ def read_stations(
     wanted = None if variables is None else [*variables, *columns]
     stations = _read_all(source, wanted, [] if as_points else variables or [], needs_positions)
     stations, offered = stations.drop_attrs(deep=False), stations.attrs[OTHERS]
+    report_unused_units(source, [*offered, *stations.data_vars])
     if wanted is not None:
         names = {
             name: match(name, stations.data_vars) or require(name, offered, source.label) for name in wanted
@@ -97,7 +99,7 @@ def _read_all(
     options = source.model_dump(exclude={"path", "folder", "storage_options"})
     states = [(redacted(file.location), file.size, file.state, file.station) for file in files]
     entry = cache.entry_for(_reader_version(), options, wanted, series, needs_positions, states)
-    known = staged(entry)
+    known = find_staged(entry)
     if known is not None:
         return known
     return gather(read_reports(files, source, wanted), source, series, entry, needs_positions=needs_positions)

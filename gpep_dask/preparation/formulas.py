@@ -14,7 +14,7 @@ from gpep_dask.spelling import plain
 
 _OPERATORS = set("+*/()`<>") | {" - "}
 _DIFFERENCES = re.compile(r"range|dtr|diff|delta|anom|spread|depression")
-_TITLE = re.compile(r"[^()\[\]*+]+((\s\(|\[)[^()\[\]]*[)\]][^()\[\]*+]*)+|\w+\((mm|in|°?[CF])\)")
+_ONLY_IN_FORMULAS = re.compile(r"[`*+'\"]|^[^(\[]*[)\]^]|\([^)]*$|^\s*$")
 _PROBE = 7.3
 _LARGEST_ADJUSTMENT = 15.0  # a constant beyond this, such as 32 or 273.15, converts
 
@@ -27,8 +27,7 @@ def formula_of(text: str) -> Expression:
     try:
         return Expression(f"`{text}`" if is_name else text)
     except InputError:
-        # "Rain (mm)" is a title, and "sqr(rain)" a mistake.
-        if "`" in text or not _TITLE.fullmatch(text):
+        if _ONLY_IN_FORMULAS.search(text):
             raise
         return Expression(f"`{text}`")
 

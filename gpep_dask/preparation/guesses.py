@@ -1,5 +1,6 @@
 """What values without units look like."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,13 @@ def is_kelvin(values: np.ndarray) -> bool:
     low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
     least, most = (255, 315) if _are_whole(values) else (180, 340)
     return bool(least <= low and high <= most and middle > 215)
+
+
+def units_in_name(name: str, kind: str) -> str | None:
+    """The ending of a name such as ``rain_in``, if it suggests other units than mm or degC."""
+    endings = "f|degf|fahrenheit|tenths" if kind.startswith("temperature") else "in|inch|inches|cm|m|tenths"
+    found = re.fullmatch(rf"\w+_({endings})", name, re.IGNORECASE)
+    return found[1] if found else None
 
 
 @dataclass(frozen=True)

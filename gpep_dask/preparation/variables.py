@@ -17,6 +17,7 @@ from gpep_dask.preparation.units import (
     changes_values,
     conversion,
     convert_units,
+    parse_units,
     scaled,
     stated_units,
 )
@@ -53,6 +54,12 @@ def derive(
         )
         inputs = {name: with_guessed_kelvin(one, kind, label) for name, one in inputs.items()}
         remarks = [_origin_of_units(one) for one in inputs.values()]
+        for name, one in inputs.items():
+            if (given := str(one.attrs.get("units", "")).strip(" -")) and parse_units(given) is None:
+                warn(
+                    f"{label}: the units of {name!r}, {given!r}, are not understood, so it is taken as "
+                    f"{to}. Set units for it."
+                )
         is_known = all(stated_units(inputs[name]) for name, weight in structure.weights.items() if weight)
         inputs = {
             name: convert_units(one, to, difference=name in differences)
@@ -111,6 +118,11 @@ def check_assumed_units(
     """Whether values pass for the working units. If not, warn, or `refuse` those that cannot be."""
     doubt = guesses.doubt(sample_of(values), kind, Step.of(values))
     if doubt is None:
+        if ending := guesses.units_in_name(name, kind):
+            warn(
+                f"{label}: {name!r} has no stated units, and is taken as {WORKING_UNITS[kind]} though its "
+                f"name ends in {ending!r}. Set units for it."
+            )
         return True
     found = f"{label}: {name!r} has no stated units and {doubt.evidence}"
     remedy = f"It looks like {doubt.units}. Set units for it."
@@ -154,8 +166,7 @@ def _origin_of_units(array: xr.DataArray) -> str:
 
 def _how_known(units: str | None, attrs: Mapping[Any, Any]) -> str:
     if units is None:
-        unread = f" ({attrs['units']!r} is no unit)" if attrs.get("units") not in (None, "", "1") else ""
-        return f"units not stated{unread}, so assumed"
+        return "units not stated, so assumed"
     if attrs.get(DECLARED):
         return f"declared as {units}"
     scale = f"{attrs[FILE_SCALE]:g} " if FILE_SCALE in attrs else ""

@@ -14,6 +14,7 @@ import xarray as xr
 
 from gpep_dask import InputError, InputWarning, open_grid, open_stations
 from gpep_dask.preparation.aggregation import prepare_predictor
+from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.variables import derive
 
 pytestmark = pytest.mark.filterwarnings("error::gpep_dask.InputWarning")
@@ -47,6 +48,9 @@ def field(values=1.0, times=DAYS, **attrs):
         "008   Au              47.000   17.000\n",
         "id name lat lon elev\n007 Old Mill, Upper  46.500  -0.250  812\n008 Au               47.000  "
         "17.000 1200\n",
+        "Site Full name     Lat     Lon Height (m)\n---- --------- ------- ------- ----------\n"
+        " 007 Millhouse 46.5000 -0.2500      812.0\n 008 Au        47.0000 17.0000         ..\n\nA list "
+        "of 2 sites\n",
         "id,lat,lon,elev\n007,+46:30:00,-000:15:00,812\n",
         "id;lat;lon;elev\n007;46°30'00\"N;0°15' W;812\n",
         "id,lat,lon,elev\n007,N 46 30 0.0,W 0 15 0.0,812\n",
@@ -80,6 +84,21 @@ def test_units_within_a_title(file, title):
         derive(found, title, "file", "swe") == np.float32(50.8)
         and "units" not in found["Air (min) daily"].attrs
     )
+
+
+@pytest.mark.parametrize("title", ["Rain(inches)", "Rain in/day (in)", "Rain - total [in]"])
+def test_a_title_as_written_is_no_formula(file, title):
+    found = open_stations(file(f"id,lat,lon,date,{title}\nA,1,2,2001-01-01,2\n"), needed_names([title]))
+    assert derive(found, title, "file", "precipitation") == np.float32(50.8)
+
+
+def test_a_column_of_units_and_a_misspelt_declaration(file):
+    path = file(
+        "id,lat,lon,date,element,value,unit\nA,1,2,2001-01-01,air,50,degF\nB,2,2,2001-01-01,air,20,degC\n"
+    )
+    with pytest.warns(InputWarning, match=r"has no 'rain', so units.rain is unused"):
+        found = open_stations(path, ["air"], units={"rain": "in"})
+    np.testing.assert_allclose(derive(found, "air", "file", "temperature"), [[10, 20]])
 
 
 def test_parquet_keeps_its_types(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from gpep_dask import InputError, InputWarning, open_stations
-from gpep_dask.inputs import files, gathering, records, rows, station_files
+from gpep_dask.inputs import files, gathering, records, rows, staging, station_files
 from gpep_dask.inputs.digest import digest
 from tests import networks
 
@@ -25,11 +25,11 @@ def in_blocks(monkeypatch):
 
 
 @pytest.fixture
-def staging(monkeypatch, tmp_path):
+def cache(monkeypatch, tmp_path):
     monkeypatch.setattr(records, "HELD_VALUES", 100)
-    monkeypatch.setattr(gathering, "_STEPS_PER_CHUNK", 7)
-    monkeypatch.setattr(gathering, "_CELLS_PER_CHUNK", 1)
-    monkeypatch.setattr(gathering, "_CELLS_PER_BLOCK", 100)
+    monkeypatch.setattr(staging, "_STEPS_PER_CHUNK", 7)
+    monkeypatch.setattr(staging, "_CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(staging, "_CELLS_PER_BLOCK", 100)
     monkeypatch.setenv("GPEP_DASK_CACHE", str(tmp_path / "cache"))
     return tmp_path / "cache"
 
@@ -72,7 +72,7 @@ def test_a_fault_deep_in_a_file_is_given_its_line(tmp_path, in_blocks):
 
 
 def test_an_archive_is_staged_once_and_again_when_it_or_its_copy_changes(
-    tmp_path, in_blocks, staging, monkeypatch
+    tmp_path, in_blocks, cache, monkeypatch
 ):
     path, readings, read = tmp_path / "rain.csv", [], station_files.read_tables
     monkeypatch.setattr(station_files, "read_tables", lambda *given: readings.append(1) or read(*given))
@@ -87,7 +87,7 @@ def test_an_archive_is_staged_once_and_again_when_it_or_its_copy_changes(
 
     assert_reads(NETWORK, 1)
     assert_reads(NETWORK, 1)
-    next(staging.glob("*/*/values-0/c/1/0")).unlink()
+    next(cache.glob("*/*/values-0/c/1/0")).unlink()
     assert_reads(NETWORK, 2)
     path.write_text(path.read_text().replace(",S5,", ",T5,"))
     os.utime(path, (1, 1))
@@ -108,9 +108,9 @@ def test_many_files_keep_their_order_and_share_one_warning(tmp_path, monkeypatch
     assert len(caught) == 1
 
 
-def test_beyond_the_limit_it_refuses_and_leaves_nothing(tmp_path, staging, monkeypatch):
+def test_beyond_the_limit_it_refuses_and_leaves_nothing(tmp_path, cache, monkeypatch):
     monkeypatch.setattr(gathering, "MOST_CELLS", 100)
     TABLE.to_csv(tmp_path / "rain.csv", index=False)
     with pytest.raises(InputError, match=r"6 stations at 60 distinct times.*the limit is"):
         open_stations(tmp_path / "rain.csv", ["prcp"])
-    assert not list(staging.iterdir())
+    assert not list(cache.iterdir())

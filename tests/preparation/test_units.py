@@ -102,6 +102,14 @@ def test_impossible_values_without_units_are_refused(values, looks):
         derive(series(v=(values, None)), "v", "file", "temperature")
 
 
+@pytest.mark.parametrize(
+    ("name", "units", "message"), [("rain_in", None, "ends in 'in'"), ("v", "drops", "not understood")]
+)
+def test_units_that_are_hinted_at_or_unreadable_are_questioned(name, units, message):
+    with pytest.warns(InputWarning, match=message):
+        assert derive(series(**{name: (2, units)}), name, "file", "precipitation")[0] == 2
+
+
 def test_stated_units_are_told_from_assumed_ones():
     data = series(a=(RAIN, None), b=(RAIN, "in"))
     assert "assumed" in derive(data, "a", "file", "precipitation").attrs[REMARK]

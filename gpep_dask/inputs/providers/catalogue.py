@@ -12,6 +12,7 @@ def _titles(*patterns: str) -> str:
 
 _MULTI_DAY = "that cover several days"
 _SEVERAL = r"0*([2-9]|[1-9]\d+)(\.0)?"
+_CANADIAN_FLAGS = (Flag("{} Flag", "[AF]", _MULTI_DAY), Flag("{} Flag", "[CLMNY]", "whose amount is unknown"))
 
 _GHCN_ID = r"[A-Z]{2}[\w-]{9}"
 _WATER = "PRCP|EVAP|MDEV|MDPR|WESD|WESF|THIC|EMXP"
@@ -130,7 +131,7 @@ PROVIDERS = (
         "SNOTEL",
         _titles(
             "Date",
-            r"(Snow Water Equivalent|Precipitation (Increment|Accumulation)"
+            r"(Snow Water Equivalent|Precipitation (Increment|Accumulation)( - Snow-adj)?"
             r"|Air Temperature (Maximum|Minimum|Average|Observed)) \(\w+",
         ),
         sites=r"^#[ \t]*[^:\n]+ \((?P<station>\d+)\)\s*$",
@@ -224,7 +225,18 @@ PROVIDERS = (
         sites=r'(?s)^"Latitude","(?P<lat>[^"]*)"\s+"Longitude","(?P<lon>[^"]*)"\s+'
         r'"Elevation","(?P<elev>[^"]*)"\s+"Climate Identifier","(?P<station>[^"]*)"',
         missing_text=r"<\d+",
-        flags=(Flag("{} Flag", "[AF]", _MULTI_DAY), Flag("{} Flag", "[CLMNY]", "whose amount is unknown")),
+        flags=_CANADIAN_FLAGS,
+    ),
+    Provider(
+        "Environment Canada",
+        _titles("CLIMATE.IDENTIFIER", "LOCAL.DATE"),  # from its GeoMet service
+        names={"station": "CLIMATE_IDENTIFIER", "time": "LOCAL_DATE", "lat": "y", "lon": "x"},
+        units={
+            "TOTAL_(PRECIPITATION|RAIN)|PRECIP_AMOUNT": "mm",
+            r"(M\w+_)?TEMP(ERATURE)?": "degC",
+            "TOTAL_SNOW|SNOW_ON_GROUND": "cm",
+        },
+        flags=_CANADIAN_FLAGS,
     ),
     Provider(
         "MeteoSwiss",

@@ -98,7 +98,7 @@ def stations_stacked(cells: pd.DataFrame, provider: Provider | None) -> tuple[pd
 def read_values(table: Table, name: str, column: str) -> tuple[np.ndarray, dict[str, Any]]:
     """The values of the variable `name`, which stand in `column`, and their attributes."""
     provider, declared = table.provider, table.declared_units(name)
-    attrs: dict[str, Any] = {"units": table.units[name]} if name in table.units else {}
+    attrs: dict[str, Any] = {"units": table.units[column]} if column in table.units else {}
     if provider is None:
         return read_numbers(table, column), attrs | ({"units": declared, DECLARED: 1} if declared else {})
     if provider.missing_text:
