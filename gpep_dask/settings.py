@@ -19,6 +19,12 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,  # an account or a column may be named by digits
     )
 
+    def __dask_tokenize__(self) -> Any:
+        """By value. A pickle holds a set, whose order differs between processes, and `write` must resume."""
+        from dask.tokenize import normalize_token
+
+        return type(self).__qualname__, normalize_token(dict(self))
+
     @classmethod
     def parse(cls, given: Any, argument: str) -> Self:
         """These settings from an instance or its keys, with faults reported under the name `argument`."""
