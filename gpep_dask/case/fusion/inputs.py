@@ -41,7 +41,7 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], dict[str, xr.Dataset
             summary.append(describe_grid(products[key].to_dataset(name=name), key, source.label))
         gauges = None
         if is_anchored and case.stations is not None:
-            gauges = read_gauges(case.stations, name, variable.kind, target)
+            gauges = read_gauges(case, case.stations, name, target)
             summary += describe_stations(
                 gauges.to_dataset(), {name: case.stations.origin(name)}, case.stations.label
             )
@@ -69,13 +69,13 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], dict[str, xr.Dataset
     return problems, samples, summary
 
 
-def read_gauges(source: Gauges, name: str, kind: str, target: xr.Dataset) -> xr.DataArray:
+def read_gauges(case: FusionCase, source: Gauges, name: str, target: xr.Dataset) -> xr.DataArray:
     """One variable's reports, on their own steps."""
-    stations = read_stations(source, needed_names([source.origin(name)]))
+    stations = read_stations(source, needed_names(map(source.origin, case.variables)))
     check_distances(stations, target, source.label)
-    return prepare_reports(stations, name, source.origin(name), source.label, kind).compute(
-        scheduler="synchronous"
-    )
+    return prepare_reports(
+        stations, name, source.origin(name), source.label, case.variables[name].kind
+    ).compute(scheduler="synchronous")
 
 
 def _inspected_months(problem: Problem, products: dict[str, xr.DataArray]) -> np.ndarray:

@@ -34,7 +34,7 @@ def validate(case: FusionCase) -> xr.Dataset:
     cases, problems = {}, read_problems(case)[0]
     for problem in problems:
         kind = case.variables[problem.name].kind
-        reports = read_gauges(case.stations, problem.name, kind, problem.target)
+        reports = read_gauges(case, case.stations, problem.name, problem.target)
         gauges = monthly_gauges(reports, problem.times, totals=kind == "precipitation")
         cases[problem.name] = _cases(problem, case, gauges)
     units = np.array([one.attrs.get("units", "") for one in problems], object)

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from gpep_dask.errors import InputError
 from gpep_dask.methods.fusion.calibration import FACTOR_PRIOR, Month, calibrate
 from gpep_dask.methods.fusion.model import Arrays, covariates_of
 from gpep_dask.methods.fusion.posterior import Latent, Posterior
@@ -34,6 +35,8 @@ class Anchored:
 
     def __init__(self, surface: Posterior, gauges: xr.DataArray, seed: int) -> None:
         """`gauges` are ``(month, station)`` with `lat`, `lon` and an `elev` that may be missing."""
+        if gauges.isnull().all():
+            raise InputError("No gauge has a complete month in the products' period. Check their dates.")
         self._surface, self._seed, self.censor, self.units = surface, seed, surface.censor, surface.units
         self._coefficients = surface.draws.mean(axis=(2, 3), dtype=float)
         cell_lat, cell_lon, cell_heights = (
