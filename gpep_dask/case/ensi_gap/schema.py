@@ -121,8 +121,10 @@ class EnsiGapCase(RevisedCase):
 
     @property
     def later_keys(self) -> set[str]:
-        """The keys of `ensi_gap` that its store is too old to know, and the user has left unset."""
-        return _FIRST_RELEASE.keys() - self.ensi_gap.model_fields_set if self.first_release else set()
+        """The keys of `ensi_gap` that its store is too old to know, and that keep their values of then."""
+        given = self.ensi_gap.model_dump(exclude_unset=True)
+        unchanged = {key for key, value in _FIRST_RELEASE.items() if given.get(key, value) == value}
+        return unchanged if self.first_release else set()
 
     @property
     def sources(self) -> dict[str, Network | Radar]:

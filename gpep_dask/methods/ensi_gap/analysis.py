@@ -47,7 +47,7 @@ class Neighbourhoods:
         scaled = np.sqrt(closest) / self.scale if self._exponential else closest / (2 * self.scale**2)
         self.in_reach = np.minimum(closest / width, scaled) < _REACH_EXPONENT
         squared -= closest[:, None]
-        squared *= -1 / width
+        squared *= -1 / (2 * (settings.variance_length or settings.length) ** 2)
         self._weights = np.exp(squared, out=squared)
         if settings.idi:
             ones, no_members = np.ones(len(points)), np.zeros((len(points), 0))
@@ -101,7 +101,7 @@ def analyse_points(
         # nothing shows. It keeps only the variance that reports above the background support, and room to
         # reach the background.
         above = settings.nu * around.mean(np.maximum(network.innovations, 0) ** 2) / (1 + settings.eps2)
-        supported = np.clip(_UPPER_ALLOWANCE * above - explained, 0, unexplained)
+        supported = unexplained * np.minimum(_UPPER_ALLOWANCE * above / np.where(total > 0, total, 1), 1)
         share = np.divide(own + supported, own + unexplained, out=np.ones_like(own), where=unexplained > 0)
         upper = np.minimum(sigma * np.sqrt(share) + np.maximum(-increment, 0) / 2, sigma)
     return {

@@ -11,7 +11,9 @@ from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, EnsiGap
 
 FEWEST_CASES = 30
 
-_RANGES = {"nu": (0.1, 20.0), "eps2": (0.01, 4.0), "length": (2.0, 700.0), "scale_max": (2.0, 700.0)}
+_RANGES = {"nu": (0.1, 50.0), "eps2": (0.01, 4.0), "length": (2.0, 700.0), "scale_max": (2.0, 700.0)}
+_LEAST_VARIANCE_LENGTH = 10.0
+"""Dense gauges can favour a shorter one, but beyond them the nearest alone would then set the variance."""
 _MOST_CASES, _MOST_STEPS = 1200, 16
 _BEST_REPORTS = 100  # less exact networks are scored only to make up this many
 _MOST_NEIGHBOURS = 80
@@ -28,17 +30,26 @@ def choose(
 
     The scores of the result come with it. With too few reports, `settings` stand.
     """
-    trials = _trials(networks)
-    values = {key: getattr(settings, key) for key in keys}
+    trials, values = _trials(networks), {key: getattr(settings, key) for key in keys if key in _RANGES}
+    searched = list(values)
+
+    def completed(*tried: float) -> dict[str, float]:
+        found = dict(zip(searched, tried, strict=True))
+        length = found.get("length", settings.length)
+        least = _LEAST_VARIANCE_LENGTH if "variance_length" in keys else 0
+        return found | {"variance_length": settings.variance_length or max(length, least)}
+
     if (count := sum(rows.size for _, rows in trials)) < FEWEST_CASES:
-        return values | {"choice_cases": count, "choice_crps": np.nan, "choice_coverage": np.nan}
+        return completed(*values.values()) | {
+            "choice_cases": count,
+            "choice_crps": np.nan,
+            "choice_coverage": np.nan,
+        }
     cheaper = {"idi": False, "max_observations": min(settings.max_observations, _MOST_NEIGHBOURS)}
 
     @cache
     def scores(*tried: float) -> tuple[float, float]:
-        return _scores(
-            trials, variable, settings.model_copy(update=cheaper | dict(zip(keys, tried, strict=True)))
-        )
+        return _scores(trials, variable, settings.model_copy(update=cheaper | completed(*tried)))
 
     def moved(key: str, factor: float) -> dict[str, float]:
         low, high = _RANGES[key]
@@ -52,7 +63,7 @@ def choose(
     before = None
     while values != before:
         before = values
-        for key, factor in ((key, factor) for key in keys for factor in (2, 0.5)):
+        for key, factor in ((key, factor) for key in searched for factor in (2, 0.5)):
             while scores(*moved(key, factor).values())[0] < (1 - _LEAST_GAIN) * scores(*values.values())[0]:
                 values = moved(key, factor)
 
@@ -63,7 +74,11 @@ def choose(
         while miss(moved("nu", factor)) < miss(values):
             values = moved("nu", factor)
     crps, coverage = scores(*values.values())
-    return values | {"choice_cases": count, "choice_crps": crps, "choice_coverage": coverage}
+    return completed(*values.values()) | {
+        "choice_cases": count,
+        "choice_crps": crps,
+        "choice_coverage": coverage,
+    }
 
 
 def _spacing(network: Network) -> np.ndarray:

@@ -221,10 +221,8 @@ class Problem:
         )
 
     def _background(self, name: str, time: slice) -> da.Array:
-        members, tiles = (
-            self.background[name].isel(time=time, missing_dims="ignore").variable,
-            self._own_tiles,
-        )
+        members = self.background[name].isel(time=time, missing_dims="ignore").variable
+        tiles = self._own_tiles
         sizes = {"member": members.sizes.get("member", 1), "time": self._steps(time)}
         sizes |= dict(zip(tiles.dims, tiles.shape, strict=True))
         return in_blocks(members, sizes, {**sizes, "time": self.steps_per_block, **tiles.lengths})

@@ -40,6 +40,7 @@ _MEANINGS = {
     "nu": ("nu of the analysis", "1"),
     "length": ("localisation length of the analysis", "km"),
     "scale_max": ("greatest length of the scale matrix", "km"),
+    "variance_length": ("length of the local estimates of variance", "km"),
     "choice_cases": ("reports left out in turn to choose the parameters", "1"),
     "choice_crps": ("CRPS at the reports that chose the parameters", "{difference}"),
     "choice_coverage": ("coverage of the central 90 % at the reports that chose the parameters", "1"),

@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from gpep_dask.settings import Settings
 
-PARAMETERS = ("nu", "eps2", "length", "scale_max")
+PARAMETERS = ("nu", "eps2", "length", "scale_max", "variance_length")
 """Those that can be chosen from the observations."""
 
 
@@ -14,7 +14,7 @@ class EnsiGap(Settings):
     """How observations correct the background. Distances are in km."""
 
     choose: bool = True
-    """Choose those of `eps2`, `nu` and `length` that are not set by cross-validation, and with `length` an
+    """Choose by cross-validation those of `eps2`, `nu` and `length` that are not set, and with `length` an
     unset `scale_max`. Otherwise, or with under 30 reports, they have the defaults shown."""
     eps2: PositiveFloat = 0.1
     """The observations' error variance as a share of the background's."""
@@ -22,6 +22,8 @@ class EnsiGap(Settings):
     """Scales the local estimates of the background's error variance."""
     length: PositiveFloat = 20.0
     """L, the Gaussian localisation of the ensemble's covariances."""
+    variance_length: PositiveFloat | None = None
+    """Of the local estimates of variance. Default: `length`, but at least 10 if that is chosen."""
     max_observations: int = Field(default=200, ge=1, le=2000)
     """The nearest observations that each point uses."""
     scale_function: Literal["exponential", "gaussian"] = "exponential"
@@ -90,7 +92,7 @@ class AnalysedVariable(Settings):
         """The parameters that cross-validation decides."""
         given = self.applied_to(settings).model_fields_set
         free = [
-            key for key in PARAMETERS if key not in given and (key != "scale_max" or "length" not in given)
+            key for key in PARAMETERS if key not in given and (key in ("nu", "eps2") or "length" not in given)
         ]
         return free if settings.choose else []
 

@@ -13,6 +13,7 @@ from gpep_dask.case.ensi_gap import METHOD
 from gpep_dask.case.ensi_gap.inputs import Inputs
 from gpep_dask.case.load import load_case
 from gpep_dask.methods.ensi_gap import blocks
+from gpep_dask.methods.ensi_gap.settings import PARAMETERS
 
 WORKFLOWS = Path(__file__).parents[3] / "workflows"
 FEW = "ensi_gap.max_observations=30"
@@ -38,7 +39,7 @@ def test_a_store_extended_in_tiles_equals_the_python_function(case):
     common = "chunks.space=20", "chunks.time=2", "ensemble.lag1=0.7"
     begun = run(case, *common, 'time.end="2020-07-01 13:00"', "ensemble.members=2")["diagnostics"]
     store = run(case, *common)
-    chosen = {key: float(str(begun[f"prcp_{key}"].values)) for key in ("eps2", "nu", "length", "scale_max")}
+    chosen = {key: float(str(begun[f"prcp_{key}"].values)) for key in PARAMETERS}
     assert chosen["nu"] != 0.5 and store["diagnostics/prcp_choice_cases"] == begun["prcp_choice_cases"]
     radar = gpep_dask.open_grid(case.parent / "radar.nc").thin(lat=3, lon=3).rename(rain="prcp")
     expected = gpep_dask.ensi_gap(

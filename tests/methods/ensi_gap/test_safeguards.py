@@ -13,7 +13,7 @@ from gpep_dask.methods.ensi_gap.settings import AnalysedVariable
 from tests.methods.ensi_gap import dense
 
 PRCP, FEW = {"prcp": "precipitation"}, {"max_observations": 30}
-PARAMETERS = ("eps2", "nu", "length", "scale_max")
+PARAMETERS = ("eps2", "nu", "length", "scale_max", "variance_length")
 
 
 def points(name, values, lat, lon, dim="station", **coords):
@@ -56,7 +56,7 @@ def test_given_parameters_stay_and_few_reports_leave_the_papers():
     assert [float(found[f"prcp_{key}"]) for key in ("nu", "length", "scale_max")] == [0.5, 33, 10]
     assert found["prcp_choice_cases"] > 100
     few = ensi_gap(stations.isel(station=slice(20)), background, PRCP, diagnostics=True)
-    assert [float(few[f"prcp_{key}"]) for key in PARAMETERS] == pytest.approx([0.1, 0.5, 20, 10])
+    assert [float(few[f"prcp_{key}"]) for key in PARAMETERS] == pytest.approx([0.1, 0.5, 20, 10, 20])
 
 
 def test_leaving_a_site_out_equals_an_analysis_without_it():
