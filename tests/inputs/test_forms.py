@@ -17,7 +17,7 @@ from gpep_dask.preparation.aggregation import prepare_predictor
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.variables import derive
 
-pytestmark = pytest.mark.filterwarnings("error::gpep_dask.InputWarning")
+pytestmark = pytest.mark.filterwarnings("error::gpep_dask.InputWarning", "ignore:.*1 line.s. without data")
 
 DAYS = pd.date_range("2001-01-01", periods=3)
 AXES = {"lat": [40.0, 41], "lon": [5.0, 6]}
