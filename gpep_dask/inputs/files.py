@@ -127,7 +127,8 @@ def state_of(location: str, source: Source) -> tuple[int, str]:
         return member.file_size, str(member.CRC)
     system, path = filesystem(location, source.storage_options)
     try:
-        return system.size(path) or 0, str(system.ukey(path))
+        files = sorted(system.find(path)) if system.isdir(path) else [path]  # a store changes with its chunks
+        return sum(size or 0 for size in system.sizes(files)), " ".join(map(str, map(system.ukey, files)))
     except Exception as error:
         raise _unreadable(location, error) from None
 
@@ -222,9 +223,7 @@ def _archive(location: str, source: Source | None) -> zipfile.ZipFile:
 @lru_cache(maxsize=2)
 def _open_archive(system: Any, path: str, _state: str) -> zipfile.ZipFile:
     """Kept open, since listing thousands of members again for each of them would take hours."""
-    return zipfile.ZipFile(
-        system.open(path, "rb") if is_url(system.unstrip_protocol(path).removeprefix("file://")) else path
-    )
+    return zipfile.ZipFile(path if "file" in system.protocol else system.open(path))
 
 
 def _is_zarr(location: str, source: Source) -> bool:

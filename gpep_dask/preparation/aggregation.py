@@ -8,7 +8,7 @@ import xarray as xr
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.numerics.steps import month_numbers, seconds
 from gpep_dask.preparation.accumulations import ACCUMULATED, without_accumulation
-from gpep_dask.preparation.blocks import computable
+from gpep_dask.preparation.blocks import computable, sample_of
 from gpep_dask.preparation.stamps import own_steps
 from gpep_dask.preparation.times import (
     BOUNDS_ATTRS,
@@ -20,7 +20,7 @@ from gpep_dask.preparation.times import (
     has_dates,
 )
 from gpep_dask.preparation.units import parse_units, stated_units
-from gpep_dask.preparation.variables import with_remark, without_sentinels
+from gpep_dask.preparation.variables import is_sentinel, with_remark, without_sentinels
 from gpep_dask.spelling import plain
 
 _LEAST_COVER = 0.8
@@ -184,8 +184,9 @@ def prepare_predictor(
     field: xr.DataArray, times: np.ndarray, label: str, day_ends: float | None = None, *, inspect: bool = True
 ) -> xr.DataArray:
     """A gridded predictor on the stations' steps: amounts are summed, and all else is averaged."""
-    if field.variable._in_memory:
-        field = without_sentinels(field)
+    # A large file without sentinels stays outside dask, and is read window by window.
+    if field.variable._in_memory or (inspect and is_sentinel(sample_of(field)).any()):
+        field = without_sentinels(computable(field))
     if not has_dates(field):
         return field
     names = (field.name, *(field.attrs.get(key, "") for key in ("standard_name", "long_name")))

@@ -12,7 +12,7 @@ from gpep_dask.numerics.sphere import nearest, unit_vectors
 from gpep_dask.preparation.blocks import computable
 from gpep_dask.preparation.guesses import limits
 from gpep_dask.preparation.times import Step, describe_times, shown
-from gpep_dask.preparation.variables import REMARK, WORKING_UNITS
+from gpep_dask.preparation.variables import PROVIDER, REMARK, WORKING_UNITS
 from gpep_dask.spelling import plain
 
 FAR_KM = 500.0
@@ -206,4 +206,7 @@ def describe_grid(grid: xr.Dataset, role: str, label: str) -> str:
 
 
 def _remark(values: xr.DataArray) -> str:
-    return f" ({values.attrs[REMARK]})" if values.attrs.get(REMARK) else ""
+    remark = values.attrs.get(REMARK) or (
+        f"{values.attrs[PROVIDER]} format" if PROVIDER in values.attrs else ""
+    )
+    return f" ({remark})" if remark else ""

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpep_dask.errors import warn
 from gpep_dask.preparation.blocks import computable, loaded
-from gpep_dask.preparation.variables import SENTINELS
+from gpep_dask.preparation.variables import is_sentinel
 
 FROM_BATHYMETRY = "from_bathymetry"
 """The attribute of a mask that was made here."""
@@ -54,8 +54,4 @@ def sea_mask(heights: xr.DataArray, label: str) -> xr.Variable | None:
 
 
 def _is_below(heights: np.ndarray, level: float) -> np.ndarray:
-    return (
-        (heights < level)
-        & (heights > _DEEPEST)
-        & ~np.isin(heights, np.array(SENTINELS, np.result_type(heights, np.float32)))
-    )
+    return (heights < level) & (heights > _DEEPEST) & ~is_sentinel(heights)

@@ -96,9 +96,14 @@ def with_remark(values: xr.DataArray, remark: str) -> xr.DataArray:
 def without_sentinels(array: xr.DataArray) -> xr.DataArray:
     """Fill values that the file does not declare."""
     values = array.astype(np.result_type(array.dtype, np.float32))
-    return values.where(~values.isin(np.array(SENTINELS, values.dtype)) & (abs(values) < 1e19)).assign_attrs(
-        array.attrs
-    )
+    return values.where(~is_sentinel(values)).assign_attrs(array.attrs)
+
+
+def is_sentinel(values: Any) -> Any:
+    """For NumPy's or xarray's arrays."""
+    sentinels = np.array(SENTINELS, np.result_type(values.dtype, np.float32))
+    is_listed = values.isin(sentinels) if isinstance(values, xr.DataArray) else np.isin(values, sentinels)
+    return is_listed | (abs(values) >= 1e19)
 
 
 def with_guessed_kelvin(array: xr.DataArray, kind: str, label: str) -> xr.DataArray:

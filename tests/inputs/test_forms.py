@@ -5,6 +5,7 @@ import io
 import tarfile
 import zipfile
 
+import fsspec
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -119,6 +120,14 @@ def test_a_download_of_grids_in_a_zip_archive(file, tmp_path):
     with pytest.warns(InputWarning, match="swh lie on another grid"):
         assert open_grid(tmp_path / "download.nc").mean().to_array().values.tolist() == [2, 3]
     assert open_grid(tmp_path / "download.nc", ["swh"])["swh"].shape == (3, 1, 2)
+
+
+def test_an_archive_of_tables_behind_a_url():
+    with fsspec.open("memory://downloads/rain.zip", "wb") as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("data/rain.csv.gz", gzip.compress(RAIN.encode()))
+        archive.writestr("list.csv", "id,lat,lon\n7,1,2\n")
+        archive.writestr("README.txt", "Free to use")
+    assert open_stations("memory://downloads/rain.zip")["prcp"].sel(station="7") == 1.5
 
 
 def tarred():

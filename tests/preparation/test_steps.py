@@ -89,6 +89,13 @@ def test_a_finer_predictor_is_put_on_the_stations_steps(name, units, expected, l
     assert found.squeeze().values.tolist() == [expected] * 3 and (found["time"] == DAYS).all()
 
 
+def test_a_predictor_on_disk_loses_its_sentinels(tmp_path):
+    hourly([1, -9999, 3]).to_netcdf(tmp_path / "predictor.nc")
+    with xr.open_dataset(tmp_path / "predictor.nc", cache=False) as data:
+        found = prepare_predictor(data["v"], data["time"].values, "file")
+        np.testing.assert_array_equal(found.squeeze(), [1, np.nan, 3])
+
+
 def test_finer_observations_are_summed_to_the_background():
     background = xr.Dataset(coords={"time": pd.date_range("2001-01-01 03:00", periods=2, freq="3h")})
     found = on_background_steps(hourly(range(6)), background, {"v": AnalysedVariable(kind="precipitation")})
