@@ -27,12 +27,13 @@ def plan(case: CorrectionCase) -> Job:
     lengths, members = tile_lengths(model, inputs.chunks), model.sizes.get("member", 1)
     tiles = math.prod(-(-model.sizes[dim] // size) for dim, size in lengths.items())
     record_bytes = 30 * math.prod(lengths.values()) * model.sizes["time"] * len(case.variables)
+    # A block of the fit has all months, or a tile's record would wait in memory for its last one.
     stages = [
         Stage(
             "train",
-            lambda *_: {"fit": fit},
+            lambda *_: {"fit": fit.chunk(month=-1)},
             {},
-            12 * tiles,
+            tiles,
             fit.nbytes,
             _WORKSPACE_BYTES + members * record_bytes,
         ),

@@ -99,7 +99,7 @@ def change_since(slow: np.ndarray, baseline: float, *, intermittent: bool) -> np
 def ratio_weights(amounts: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
     """At each step, how far the slow mean can be trusted, from 0 to 1: by its effective number of storms."""
     totals, squares = (_window_sums(np.nan_to_num(amounts) ** power, years, window) for power in (1, 2))
-    return np.minimum(totals**2 / np.where(squares > 0, squares, 1) / _TRUSTED_STORMS, 1)
+    return np.minimum(totals**2 / np.where(squares > 0, squares, 1) / _TRUSTED_STORMS, 1) ** 2
 
 
 def _window_sums(values: np.ndarray, years: np.ndarray, window: int) -> np.ndarray:
