@@ -12,7 +12,7 @@ _BAND_BYTES = 32_000_000
 _DIGESTED_BYTES = 800_000_000
 
 
-def read_in_blocks(grid: xr.Dataset, lengths: Mapping[str, int]) -> xr.Dataset:
+def read_in_blocks(grid: xr.Dataset, lengths: Mapping[str, int | tuple[int, ...]]) -> xr.Dataset:
     """Call it before any arithmetic, so that a task reads its own block and no more. Other axes are whole."""
     if grid.nbytes <= SMALL_BYTES:
         return grid

@@ -1,14 +1,18 @@
 """Reading and checking what a fusion case names."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
+from gpep_dask.case.blocks import read_in_blocks
 from gpep_dask.case.fusion.schema import FusionCase, Gauges
 from gpep_dask.errors import InputError
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.stations import read_stations
 from gpep_dask.methods.fusion.problem import Problem
 from gpep_dask.methods.fusion.settings import STATIONS
+from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import month_numbers
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.quality import check_distances, describe_grid, describe_stations
@@ -18,6 +22,7 @@ from gpep_dask.preparation.variables import derive
 
 _INSPECTED_VALUES = 32_000_000
 _FEWEST_INSPECTED_MONTHS = 3
+_VALUES_PER_READ = 4_000_000
 
 
 def read_problems(case: FusionCase) -> tuple[list[Problem], dict[str, xr.Dataset], list[str]]:
@@ -36,6 +41,8 @@ def read_problems(case: FusionCase) -> tuple[list[Problem], dict[str, xr.Dataset
                 )
             grid = read_grid(source, needed_names([source.origin(name)]))
             period_slice(grid, None, None, source.label)
+            if "time" in grid.dims and not case.first_release:  # its digests depend on its own blocks
+                grid = _in_months(grid)
             values = derive(grid, source.origin(name), source.label, variable.kind)
             products[key] = values.assign_coords(elev=grid["elev"].variable) if "elev" in grid else values
             summary.append(describe_grid(products[key].to_dataset(name=name), key, source.label))
@@ -76,6 +83,13 @@ def read_gauges(case: FusionCase, source: Gauges, name: str, target: xr.Dataset)
     return prepare_reports(
         stations, name, source.origin(name), source.label, case.variables[name].kind
     ).compute(scheduler="synchronous")
+
+
+def _in_months(grid: xr.Dataset) -> xr.Dataset:
+    """So that no block serves two months, and has to wait in memory for the second."""
+    steps = np.unique(month_numbers(grid["time"].values), return_counts=True)[1]
+    side = math.isqrt(_VALUES_PER_READ // (int(steps.max()) * grid.sizes.get("member", 1))) + 1
+    return read_in_blocks(grid, {"time": tuple(steps.tolist()), **dict.fromkeys(spatial_dims(grid), side)})
 
 
 def _inspected_months(problem: Problem, products: dict[str, xr.DataArray]) -> np.ndarray:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -22,14 +23,36 @@ from gpep_dask.numerics.steps import MONTHLY, month_numbers, step_length
 def by_month(values: xr.DataArray, *, totals: bool) -> xr.DataArray:
     """Totals of complete months or means of nearly complete ones, stamped on the first of the month."""
     step = step_length(values["time"].values) if values.sizes["time"] > 1 else MONTHLY
-    numbers = month_numbers(values["time"].values)
-    months, first = np.unique(numbers, return_index=True)
+    months, first, steps = np.unique(
+        month_numbers(values["time"].values), return_index=True, return_counts=True
+    )
     if step != MONTHLY:
-        grouped = values.assign_coords(time=numbers).groupby("time")
-        expected = xr.DataArray(values["time"].dt.days_in_month.values[first] * 86400 / step, dims="time")
-        mean = grouped.mean(keep_attrs=True).where(grouped.count() >= (1 if totals else 0.8) * expected)
-        values = (mean * expected if totals else mean).assign_attrs(values.attrs)
+        expected = values["time"].dt.days_in_month.values[first] * 86400 / step
+        values = values.transpose("time", ...)
+        if values.chunks is None:
+            data = np.concatenate(
+                [
+                    _month(part, expected[[t]], totals)
+                    for t, part in enumerate(np.split(values.values, first[1:]))
+                ]
+            )
+        else:  # xarray's groupby would shuffle, which keeps much of the record in memory
+            index, blocks = tuple(range(values.ndim)), values.data.rechunk({0: tuple(steps.tolist())})
+            data = da.blockwise(
+                _month, index, blocks, index, da.from_array(expected, 1), (0,), totals=totals,
+                adjust_chunks={0: 1}, align_arrays=False, meta=np.empty((0,) * values.ndim),
+            )  # fmt: skip
+        values = values.isel(time=first).copy(data=data)
     return values.assign_coords(time=(months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]"))
+
+
+def _month(values: np.ndarray, expected: np.ndarray, totals: bool) -> np.ndarray:
+    """From one month's ``(step, ...)``, given the steps that it would have if complete."""
+    counts = np.isfinite(values).sum(axis=0, keepdims=True)
+    mean = np.nansum(values, axis=0, keepdims=True) / np.maximum(counts, 1).astype(np.float32)
+    return np.where(
+        counts >= (1 if totals else 0.8) * expected, mean * (expected if totals else np.ones(1)), np.nan
+    )
 
 
 @dataclass(frozen=True)
