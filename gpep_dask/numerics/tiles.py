@@ -3,7 +3,9 @@
 What a tile holds travels as a `box`, in a dask array with one element for each tile.
 """
 
-from collections.abc import Mapping, Sequence
+import gc
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,6 +17,18 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from gpep_dask.numerics.lazy import BOX, box, unbox
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The garbage collector would search a growing graph again and again, for most of the time taken."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Tiles:
@@ -32,6 +46,7 @@ class Tiles:
         numbers = np.arange(np.prod(self.shape)).reshape(self.shape)
         return [numbers[part] for part in da.core.slices_from_chunks(self.chunks)]
 
+    @_without_collection()
     def gather(self, held: da.Array, wanted: Sequence[np.ndarray], counts: tuple[int, ...]) -> da.Array:
         """For each list of flat indices in `wanted`, those cells of `held`; `counts` arranges the lists.
 
