@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.sphere import distance_km, unit_vectors
 
 
 def positions(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
@@ -17,6 +18,14 @@ def positions(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
         grid[name].variable.to_base_variable().compute(scheduler="synchronous") for name in ("lat", "lon")
     )
     return [np.asarray(field.set_dims(sizes).values, float) for field in fields]
+
+
+def cell_spacing(grid: xr.Dataset | xr.DataArray, dim: str) -> float:
+    """Kilometres between cells along `dim`, in the middle of the grid."""
+    middle = {name: (grid.sizes[name] - 1) // 2 for name in spatial_dims(grid)}
+    window = {name: slice(i, i + 1 + (name == dim)) for name, i in middle.items()}
+    first, second = unit_vectors(*positions(grid.isel(window))).reshape(2, 3)
+    return float(distance_km(first, second))
 
 
 def spatial_coords(grid: xr.Dataset | xr.DataArray) -> dict[Any, xr.Variable]:

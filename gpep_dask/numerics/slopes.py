@@ -5,8 +5,9 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from gpep_dask.numerics.cells import cell_spacing
 from gpep_dask.numerics.layout import spatial_dims
-from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, distance_km, unit_vectors
+from gpep_dask.numerics.sphere import EARTH_RADIUS_KM
 
 SLOPES = ("slope_north", "slope_east")
 
@@ -21,7 +22,7 @@ def terrain_slopes(elevation: xr.DataArray, smoothing: float) -> dict[str, xr.Da
     """
     dims = spatial_dims(elevation)
     elevation = elevation.transpose(*dims)
-    sigmas = tuple(smoothing / _spacing(elevation, dim) for dim in dims)
+    sigmas = tuple(smoothing / cell_spacing(elevation, dim) for dim in dims)
     depth = tuple(min(int(_TRUNCATE * s + 0.5) + 1, n) for s, n in zip(sigmas, elevation.shape, strict=True))
     heights = elevation.chunk(dict.fromkeys(dims, _TILE))
     lat, lon = (
@@ -40,13 +41,6 @@ def terrain_slopes(elevation: xr.DataArray, smoothing: float) -> dict[str, xr.Da
     }
 
 
-def _spacing(grid: xr.DataArray, dim: str) -> float:
-    middle = {name: (size - 1) // 2 for name, size in grid.sizes.items()}
-    cells = (grid.isel(middle), grid.isel({**middle, dim: middle[dim] + 1}))
-    first, second = (unit_vectors(cell["lat"].values, cell["lon"].values) for cell in cells)
-    return float(distance_km(first, second))
-
-
 def _slope(
     heights: np.ndarray, lat: np.ndarray, lon: np.ndarray, component: int, sigmas: tuple[float, ...]
 ) -> np.ndarray:
@@ -55,11 +49,17 @@ def _slope(
         gaussian_filter(field.astype(float), sigmas, mode="nearest", truncate=_TRUNCATE)
         for field in (np.where(known, heights, 0), known)
     )
+    with np.errstate(all="ignore"):
+        return rise(total / weight, lat, lon, component)
+
+
+def rise(heights: np.ndarray, lat: np.ndarray, lon: np.ndarray, component: int) -> np.ndarray:
+    """In m/km on any grid: northwards for `component` 0, else eastwards. Zero where it is unknown."""
     phi, lam = np.radians(lat, dtype=float), np.radians(lon, dtype=float)
     with np.errstate(all="ignore"):
-        rise = np.gradient(total / weight)
+        climb = np.gradient(heights)
         north = [EARTH_RADIUS_KM * change for change in np.gradient(phi)]
         east = [EARTH_RADIUS_KM * np.cos(phi) * np.gradient(np.unwrap(lam, axis=a), axis=a) for a in (0, 1)]
         along, across = (north, east) if component == 0 else (east, north)
-        slope = (rise[0] * across[1] - rise[1] * across[0]) / (along[0] * across[1] - along[1] * across[0])
+        slope = (climb[0] * across[1] - climb[1] * across[0]) / (along[0] * across[1] - along[1] * across[0])
     return np.nan_to_num(slope, posinf=0, neginf=0).astype(np.float32)

@@ -8,7 +8,20 @@ from gpep_dask.numerics.ancestry import NEIGHBOURS, Ancestry
 from gpep_dask.numerics.compiled import kernel
 from gpep_dask.numerics.hashing import scramble
 from gpep_dask.numerics.lane_math import exp, normal_quantile
-from gpep_dask.numerics.lanes import LANES, fma, load, maximum, padded, splat, sqrt, store, where
+from gpep_dask.numerics.lanes import (
+    LANES,
+    any_lane,
+    fma,
+    load,
+    maximum,
+    padded,
+    splat,
+    sqrt,
+    store,
+    to_lanes,
+    where,
+)
+from gpep_dask.numerics.regions import Regions
 from gpep_dask.numerics.sphere import EARTH_RADIUS_KM
 
 _JITTER = 1e-5  # keeps coincident points solvable in float32
@@ -21,32 +34,37 @@ class Covariance:
     length: float
     local_share: float = 0.0
     local_length: float = 1.0
+    regions: tuple[tuple[float, ...], ...] = ()
+    """A row of `Regions.table` each, and then the region's departures: the logarithm of a factor on
+    `length`, an addition to `local_share`, and the logarithm of a factor on `local_length`."""
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """The three parameters as ``(parameter, point)``."""
+        departures = np.zeros((3, len(positions)))
+        if self.regions:
+            table = np.array(self.regions)
+            departures = (Regions(table[:, :-3]).weights(positions) @ table[:, -3:]).T
+        share = np.clip(self.local_share + departures[1], 0, 1)
+        return np.array(
+            [self.length * np.exp(departures[0]), share, self.local_length * np.exp(departures[2])]
+        )
 
 
 def conditional_weights(ancestry: Ancestry, covariance: Covariance) -> np.ndarray:
     """Each point's weights on its parents and, last, on its own noise."""
     weights = np.zeros((padded(len(ancestry.keys)), NEIGHBOURS + 1), np.float32)
-    _solve(
-        ancestry.positions * EARTH_RADIUS_KM,
-        ancestry.parents,
-        float(covariance.length),
-        float(covariance.local_share),
-        float(covariance.local_length),
-        weights,
-    )
+    length, share, local_length = covariance.at(ancestry.positions)
+    terms = to_lanes(np.array([1 - share, -1 / length, share, -1 / local_length]), fill=0)
+    _solve(ancestry.positions * EARTH_RADIUS_KM, ancestry.parents, terms, weights)
     return weights
 
 
 @kernel
-def _solve(
-    positions: np.ndarray,
-    parents: np.ndarray,
-    length: float,
-    local_share: float,
-    local_length: float,
-    weights: np.ndarray,
-) -> None:
-    """Factor the covariance of parents and point, one point per lane. Its last row gives the weights."""
+def _solve(positions: np.ndarray, parents: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> None:
+    """Factor the covariance of parents and point, one point per lane. Its last row gives the weights.
+
+    `terms` are the share and the rate of decay of each of the two exponentials, at each point.
+    """
     size = NEIGHBOURS + 1
     offsets = np.zeros((4, size, LANES), np.float32)  # x, y, z and whether the parent exists
     factor = np.zeros((size, size, LANES), np.float32)
@@ -58,6 +76,8 @@ def _solve(
                 offsets[3, k, lane] = parents[point, k] >= 0
                 for axis in range(3):
                     offsets[axis, k, lane] = positions[parents[point, k], axis] - positions[point, axis]
+        share, rate = load(terms, 0, first), load(terms, 1, first)
+        local_share, local_rate = load(terms, 2, first), load(terms, 3, first)
         for i in range(size):
             for j in range(i):
                 squared = splat(0)
@@ -65,9 +85,9 @@ def _solve(
                     apart = load(offsets, axis, i) - load(offsets, axis, j)
                     squared = fma(apart, apart, squared)
                 distance = sqrt(squared)
-                value = (1 - local_share) * exp(distance * (-1 / length))
-                if local_share > 0:
-                    value = fma(exp(distance * (-1 / local_length)), local_share, value)
+                value = share * exp(distance * rate)
+                if any_lane(local_share > 0):
+                    value = fma(exp(distance * local_rate), local_share, value)
                 value *= load(offsets, 3, i) * load(offsets, 3, j) * (1 - _JITTER)
                 for k in range(j):
                     value -= load(factor, i, k) * load(factor, j, k)
