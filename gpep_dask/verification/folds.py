@@ -1,9 +1,9 @@
 """Which stations to withhold."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
 from gpep_dask.errors import InputError
 from gpep_dask.numerics.sphere import unit_vectors
@@ -13,23 +13,39 @@ from gpep_dask.settings import Settings
 class Validation(Settings):
     """How stations are withheld and scored."""
 
-    scheme: Literal["k-fold", "fraction", "blocks"] = "k-fold"
-    """Every `folds`-th station in turn, one random `fraction`, or `folds` compact regions in turn."""
+    scheme: Literal["k-fold", "fraction", "blocks", "highest"] = "k-fold"
+    """Every `folds`-th station in turn, one random `fraction`, `folds` compact regions in turn, or the
+    highest `fraction` of the stations."""
     folds: int = Field(default=5, ge=2)
     """Folds or regions."""
     fraction: float = Field(default=0.2, gt=0, lt=1)
-    """The share that `fraction` withholds."""
+    """The share that `fraction` withholds, or `highest`, whose default is 0.15."""
     members: PositiveInt = 100
     """Members drawn at the withheld stations."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_fraction(cls, given: Any) -> Any:
+        highest = isinstance(given, dict) and given.get("scheme") == "highest"
+        return {"fraction": 0.15, **given} if highest else given
 
-def withheld_sets(lat: np.ndarray, lon: np.ndarray, settings: Validation, seed: int = 0) -> list[np.ndarray]:
+
+def withheld_sets(
+    lat: np.ndarray, lon: np.ndarray, settings: Validation, seed: int = 0, elevation: np.ndarray | None = None
+) -> list[np.ndarray]:
     """For each refit, the sorted positions of the stations it goes without. No station is in two."""
     count = len(lat)
     if count < 2:
         raise InputError(f"Validation withholds stations, so it needs at least 2; there are {count}.")
+    size = int(np.clip(round(settings.fraction * count), 1, count - 1))
+    if settings.scheme == "highest":
+        if elevation is None or not np.isfinite(elevation).any():
+            raise InputError(
+                'validation.scheme = "highest" needs the stations\' elevations. '
+                "Give them, or choose another scheme."
+            )
+        return [np.sort(np.argsort(-elevation, kind="stable")[: min(size, np.isfinite(elevation).sum())])]
     if settings.scheme == "fraction":
-        size = int(np.clip(round(settings.fraction * count), 1, count - 1))
         return [np.sort(np.random.default_rng(seed).permutation(count)[:size])]
     folds = min(settings.folds, count)
     if settings.scheme == "blocks":

@@ -3,6 +3,7 @@ import pytest
 
 import gpep_dask
 from gpep_dask import Validation, cross_validate
+from gpep_dask.verification import realism
 from gpep_dask.verification.folds import withheld_sets
 from tests import networks
 
@@ -51,3 +52,46 @@ def test_meteocat_has_the_skill_of_an_independent_implementation(real_data):
     )
     assert (local < 1.05 * np.array([0.593, 0.539, 1.057])).all()
     assert (kriging < 0.92 * local).all()
+
+
+def test_the_highest_stations_are_scored_by_season_and_height_and_for_their_extremes():
+    network = networks.stations(60, 100, t=networks.temperature)
+    options = {"estimator": "local-regression", "validation": {"scheme": "highest", "members": 20}}
+    result = cross_validate(network, {"t": "temperature"}, **options).compute()
+    scored = result["station_scores"].sel(metric="CRPS").notnull().values.ravel()
+    assert scored.sum() == 9 and network["elev"][scored].min() > network["elev"][~scored].max()
+    scores = result["scores"].squeeze().to_pandas()
+    assert scores["largest_observed"] == pytest.approx(float(network["t"][:, scored].max()))
+    assert scores["smallest_member"] < scores["smallest_observed"] + 3
+    seasons = 0.59 * scores["coverage_90_djf"] + 0.41 * scores["coverage_90_mam"]
+    thirds = scores[["coverage_90_low", "coverage_90_middle", "coverage_90_high"]].mean()
+    assert [seasons, thirds] == pytest.approx([scores["coverage_90"]] * 2) and np.isnan(
+        scores["coverage_90_jja"]
+    )
+
+
+def test_extremes_are_counted_per_member_over_all_blocks():
+    observed = np.arange(4000.0).reshape(2, 2000)
+    threshold = realism.extreme_threshold(list(observed))
+    members = observed[:, None] + np.array([0, 0, 4, -9])[:, None]  # 2, 2, 6 and 0 values are above it
+    scores = realism.extreme_scores(
+        [realism.tally_extremes(*one, threshold) for one in zip(members, observed, strict=True)]
+    )
+    assert list(scores.values()) == [1.25, 4003, 3999, -9, 0]
+
+
+def test_further_stations_cannot_bring_the_withheld_reports_back():
+    offsets = np.random.default_rng(0).normal(0, 3, 40)
+    network = networks.stations(t=lambda one: networks.temperature(one) + offsets)
+    earlier = network.assign_coords(time=network["time"] - np.timedelta64(365, "D"))
+    variables = {"t": {"kind": "temperature", "length": 10, "lag1": 0}}
+    options = {"validation": {"scheme": "fraction", "members": 20}}
+    without, copied, older = (
+        float(
+            cross_validate(network, variables, climatology_stations=one, **options)["scores"]
+            .sel(score="rmse")
+            .squeeze()
+        )
+        for one in (None, network, earlier)
+    )
+    assert copied == pytest.approx(without, rel=0.05) and older < 0.8 * without

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from gpep_dask.case.ensemble.climatology import describe_climatology, read_sources, read_terrain
 from gpep_dask.case.ensemble.schema import EnsembleCase, Predictor
 from gpep_dask.errors import InputError, examples, warn
 from gpep_dask.inputs.grids import read_grid
 from gpep_dask.inputs.names import require
 from gpep_dask.inputs.stations import read_stations
-from gpep_dask.methods.ensemble.api import check_derived
-from gpep_dask.methods.regression.blocks import POSITION
-from gpep_dask.methods.regression.checks import has_elevation, pose
+from gpep_dask.methods.ensemble.api import check_derived, check_support
+from gpep_dask.methods.regression.checks import has_elevation, pose, with_heights
+from gpep_dask.methods.regression.climatology.sources import Sources
 from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.methods.regression.settings import Interpolation, Variable
+from gpep_dask.methods.regression.sites import POSITION
 from gpep_dask.numerics.slopes import SLOPES
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.aggregation import prepare_predictor
@@ -73,9 +75,11 @@ def read_inputs(case: EnsembleCase) -> Inputs:
         }
     )
     quality.check_distances(raw, target, label)
+    terrain = read_terrain(case)
+    target, dem = with_heights(target, terrain), target if terrain is None else terrain
 
     checked = quality.with_elevations(
-        quality.without_crossed_extremes(raw, label, keep=case.stations.keep_crossed), target, label
+        quality.without_crossed_extremes(raw, label, keep=case.stations.keep_crossed), dem, label
     )
     steps = case.time.length, case.time.day_ends
     stations = xr.Dataset(
@@ -93,8 +97,10 @@ def read_inputs(case: EnsembleCase) -> Inputs:
     summary = quality.describe_stations(stations.isel(time=period), origins, label)
     summary.append(quality.describe_grid(target, "target", case.target.label))
 
-    problem = _pose(case, stations, target)
+    problem = _pose(case, stations, target, read_sources(case, dem))
+    check_support(case.ensemble.support, problem.recipe.regional)
     summary += _check_predictors(case, problem, stations["time"].values[period])
+    summary += describe_climatology(case, problem, target)
     drawn = [name for name, variable in case.variables.items() if variable.drawn]
     check_derived(case.ensemble.derived, drawn)
     if case.ensemble.members and not drawn:
@@ -102,7 +108,7 @@ def read_inputs(case: EnsembleCase) -> Inputs:
     return Inputs(problem, target, period, stations[list(origins)] if case.time.step else raw, summary)
 
 
-def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Problem:
+def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset, sources: Sources) -> Problem:
     gridded = {
         key: (
             _read_predictor(key, one, stations["time"].values, case.time.day_ends),
@@ -121,6 +127,7 @@ def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Probl
     variables = {
         name: Variable(
             **one.model_dump(include=set(Variable.model_fields))
+            | {"climatology": one.climatology is not False}
             | {"predictors": default if one.predictors is None else one.predictors}
         )
         for name, one in case.variables.items()
@@ -134,6 +141,7 @@ def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset) -> Probl
         case.correlation,
         case.seed,
         case.terrain.smoothing,
+        sources=sources,
     )
 
 

@@ -17,7 +17,9 @@ from gpep_dask.inputs.digest import digest
 from gpep_dask.methods.ensemble import fields
 from gpep_dask.methods.ensemble.api import MEMBER_ATTRS, ensemble
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
+from gpep_dask.methods.regression.settings import Estimator
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
+from gpep_dask.numerics.seasons import MONTHS
 from gpep_dask.verification.station_metrics import station_metrics
 
 _WORKSPACE_BYTES = 100_000_000
@@ -39,12 +41,17 @@ def plan(case: EnsembleCase) -> Job:
 def _settings(case: EnsembleCase, inputs: Inputs) -> dict[str, Any]:
     """Only what differs from the defaults, so that a key added later does not orphan a store."""
     problem = inputs.problem
-    settings = case.model_dump(
+    chosen = {key: getattr(case.estimator, key) for key in case.estimator.model_fields_set - {"edition"}}
+    settings = case.model_copy(update={"estimator": Estimator(**chosen)}).model_dump(
         mode="json",
-        include={"seed", "estimator", "correlation", "terrain", "ensemble"},
+        include={"seed", "estimator", "correlation", "ensemble"},
         exclude_defaults=True,
     )
     settings["estimator"] = settings.get("estimator", {}) | {"name": str(case.estimator.name)}
+    if problem.recipe.regional:  # the first edition is recorded by its absence, whatever the default
+        settings["estimator"]["edition"] = case.estimator.edition
+    if terrain := case.terrain.model_dump(include={"slopes", "smoothing"}, exclude_defaults=True):
+        settings["terrain"] = terrain
     settings["ensemble"] = {
         key: value for key, value in settings.get("ensemble", {}).items() if key != "members"
     }
@@ -65,7 +72,19 @@ def _fingerprint(inputs: Inputs, lengths: Mapping[str, int]) -> dict[str, str]:
     problem = inputs.problem
     stations = problem.stations.isel(time=inputs.period).isel(time=slice(lengths["time"]))
     gridded = {key: one for key, one in problem.gridded.items() if not one.from_terrain}
+    sources = problem.climatology
+    further = {
+        "terrain": None if sources.terrain is inputs.target else sources.terrain,
+        "climatology.stations": sources.stations,
+    }
+    for name, normals in sources.normals.items():
+        further[f"climatology of {name}"] = normals.values.source.to_dataset(name="values")
+        if normals.heights is not None:
+            further[f"heights of the climatology of {name}"] = normals.heights.source.to_dataset(
+                name="values"
+            )
     return {
+        **{key: digest(data) for key, data in further.items() if data is not None},
         "stations": digest(stations),
         "target": digest(inputs.target),
         **{f"predictor {key}": digest(one.used_for(stations["time"].values)) for key, one in gridded.items()},
@@ -111,6 +130,11 @@ class _Stages:
                 station_bytes + 10 * arrays * steps * math.prod(tiles.values()),
             ),
         ]
+        if monthly := 3 * MONTHS * len(recipe.with_climatology):
+            size = 2 * _WORKSPACE_BYTES + 8 * monthly * math.prod(tiles.values())
+            stages.insert(
+                1, Stage("climatology", self._climatology, {}, self._count(tiles), 4 * monthly * cells, size)
+            )
         return [*stages, self._member_stage(cells)] if self.case.ensemble.members else stages
 
     def _member_stage(self, cells: int) -> Stage:
@@ -130,6 +154,7 @@ class _Stages:
                 seed=self.case.seed,
                 derived=options.derived,
                 keep_fields=options.random_fields,
+                support=options.support,
                 chunks={"member": block, "time": steps, **tiles},
             )
             return {"": members}
@@ -156,6 +181,12 @@ class _Stages:
             .chunk()
         )
 
+    def _climatology(self, stored: StoredGroups, _window: Window) -> Groups:
+        problem, target = self.inputs.problem, self.inputs.target
+        return {
+            "fit": problem.normals(target, self._stored_parameters(stored), self._tiles(problem.tile(target)))
+        }
+
     def _stations(self, stored: StoredGroups, window: Window) -> Groups:
         problem, first = self.inputs.problem, self.inputs.period.start
         observations = problem.observations(
@@ -174,11 +205,14 @@ class _Stages:
     def _fit(self, stored: StoredGroups, window: Window) -> Groups:
         problem = self.inputs.problem
         withheld = stored.open_unchunked("stations").isel(window).chunk(time=self._time_block)
+        fit, space = stored.open_unchunked("fit"), {*spatial_dims(self.inputs.target)}
+        normals = [name for name, field in fit.data_vars.items() if set(field.dims) == {"month", *space}]
         return {
             "fit": problem.fit(
                 self.inputs.target,
                 withheld,
                 self._stored_parameters(stored),
+                fit[normals],
                 self._tiles(problem.tile(self.inputs.target)),
             )
         }

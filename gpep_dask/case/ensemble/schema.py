@@ -1,15 +1,38 @@
 """The keys of an ensemble case."""
 
-from typing import Any, Literal, Self
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from gpep_dask.case.schema import Case, SteppedPeriod
 from gpep_dask.inputs.source import Location, Source, StationSource
-from gpep_dask.methods.regression.settings import Correlation, Estimator, Interpolation, Variable
+from gpep_dask.methods.ensemble.blocks import Support
+from gpep_dask.methods.regression.settings import KRIGING, Correlation, Estimator, Interpolation, Variable
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.settings import Settings
 from gpep_dask.verification.folds import Validation
+
+
+def _source_from_path(given: Any) -> Any:
+    return {"path": given} if isinstance(given, str | os.PathLike | list) else given
+
+
+class GivenNormals(Source):
+    """One field of normals or twelve, on any grid or at points."""
+
+    expression: str | None = Field(default=None, alias="from")
+    """Their name in the file, or a formula; default: the variable's own name."""
 
 
 class CaseVariable(Variable):
@@ -20,6 +43,24 @@ class CaseVariable(Variable):
     units: str | None = None
     """Units to work in. Default: mm for precipitation and SWE, degC for temperature, where the
     observations' units are known. `as-is` converts nothing."""
+    climatology: bool | GivenNormals = True  # type: ignore[assignment]
+    """Normals for kriging to interpolate about: one field or twelve, on any grid or at points.
+    Default: learnt from the stations and the terrain. `false`: none."""
+
+    @field_validator("climatology", mode="wrap")
+    @classmethod
+    def _read_climatology(cls, given: Any, _handler: Any, info: ValidationInfo) -> bool | GivenNormals:
+        # As a union, each fault in a source would also be reported as "not a boolean".
+        if isinstance(given, bool):
+            return given
+        return GivenNormals.model_validate(_source_from_path(given), context=info.context)
+
+
+class Climatology(Settings):
+    """What the learnt climatology may use beyond the stations and the terrain."""
+
+    stations: Annotated[StationSource | None, BeforeValidator(_source_from_path)] = None
+    """More stations, of any period, step and length of record, that inform only the climatology."""
 
 
 class Predictor(Source, Interpolation):
@@ -41,13 +82,17 @@ class Predictor(Source, Interpolation):
         return self
 
 
-class Terrain(Settings):
-    """The predictors `slope_north` and `slope_east`, computed from the target's elevation."""
+class Terrain(Source):
+    """The DEM, and the predictors `slope_north` and `slope_east` that are computed from it."""
 
+    path: Location | list[Location] | None = None  # type: ignore[assignment]
+    """The DEM for the terrain around stations and points, and for elevations that they lack.
+    Default: the target."""
     slopes: bool = False
-    """Add both to the default predictors. A variable's own `predictors` may always name them."""
+    """Add `slope_north` and `slope_east` to the default predictors. A variable's own `predictors`
+    may always name them."""
     smoothing: PositiveFloat = 10.0
-    """Standard deviation of the Gaussian filter applied first, km."""
+    """Standard deviation of the Gaussian filter applied before those slopes are taken, km."""
 
 
 class Members(Settings):
@@ -59,6 +104,8 @@ class Members(Settings):
     """The number of the first."""
     random_fields: bool = False
     """Also store each variable's random field as `<var>_rnd`."""
+    support: Support = "point"
+    """What a gauge in the cell would measure, or the cell's mean."""
     derived: dict[str, str] = Field(default_factory=dict)
     """Further outputs as formulas of the members, such as ``tmin = "tmean - trange / 2"``."""
 
@@ -98,7 +145,9 @@ class EnsembleCase(Case):
     predictors: dict[str, Predictor] = Field(default_factory=dict)
     """Predictors beyond position and elevation."""
     terrain: Terrain = Terrain()
-    """Slopes as predictors."""
+    """The DEM, and slopes as predictors."""
+    climatology: Climatology = Climatology()
+    """Further inputs of kriging's climatology."""
     correlation: Correlation = Correlation()
     """The random fields' correlations."""
     ensemble: Members = Members()
@@ -108,6 +157,14 @@ class EnsembleCase(Case):
 
     netcdf: NetcdfFiles | None = None
     """Also write GPEP's or GMET's own files."""
+
+    def as_begun(self, recorded: Mapping[str, Any]) -> Self:
+        """A store of kriging that records no edition has the first."""
+        stored = recorded.get("estimator", {})
+        if stored.get("name") != KRIGING or "edition" in self.estimator.model_fields_set:
+            return self
+        estimator = self.estimator.model_copy(update={"edition": stored.get("edition", 1)})
+        return self.model_copy(update={"estimator": estimator})
 
     @field_validator("variables", mode="before")
     @classmethod

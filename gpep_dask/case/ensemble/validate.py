@@ -1,5 +1,6 @@
 """`validate` for an ensemble case."""
 
+import numpy as np
 import xarray as xr
 
 from gpep_dask.case.ensemble.inputs import read_inputs
@@ -10,4 +11,6 @@ from gpep_dask.verification.cross_validation import validate_problem
 def validate(case: EnsembleCase) -> xr.Dataset:
     """Refit without some stations, draw members there, and score them."""
     inputs = read_inputs(case)
-    return validate_problem(inputs.problem, inputs.period, case.validation).compute()
+    scores = validate_problem(inputs.problem, inputs.period, case.validation).compute()
+    units = [inputs.problem.stations[name].attrs.get("units", "") for name in scores["variable"].values]
+    return scores.assign_coords(units=("variable", np.array(units, object)))

@@ -80,7 +80,11 @@ class _Trial:
         observed = xr.concat(parts, "station")
         self.sites, self._observed_values = observed.to_dataset()[["lat", "lon", "elev"]], observed.values
         self._folds = withheld_sets(
-            observed["lat"].values, observed["lon"].values, case.validation, case.seed
+            observed["lat"].values,
+            observed["lon"].values,
+            case.validation,
+            case.seed,
+            observed["elev"].values,
         )
         self._uniform = np.random.default_rng(case.seed).random(observed.shape)
         self.threshold = case.validation.threshold if case.variables[name].is_precipitation else None

@@ -85,7 +85,7 @@ def _withheld(
     scores = ndtri((np.arange(count)[:, None] + 0.5) / count)
     consensus, weighted = np.full((2, *gauges.shape), np.nan)
     members = np.full((count, *gauges.shape), np.nan)
-    for fold in withheld_sets(used["lat"].values, used["lon"].values, case.validation, case.seed):
+    for fold in withheld_sets(used["lat"].values, used["lon"].values, case.validation, case.seed, heights):
         kept = used.drop_isel(station=fold)
         weighted[:, columns[fold]] = _inverse_distance(kept, used.isel(station=fold))
         if not (fold := fold[np.isfinite(heights[fold])]).size:

@@ -37,9 +37,8 @@ def validate(case: TierCase) -> xr.Dataset:
     steps, random = stations.sizes.get("time", 1), np.random.default_rng(case.seed)
     shape = len(CASE_FIELDS), steps, stations.sizes["station"]
     scores = {name: {source: np.full(shape, np.nan) for source in _SOURCES} for name in case.variables}
-    for fold in withheld_sets(
-        stations["lat"].values[scored], stations["lon"].values[scored], case.validation, case.seed
-    ):
+    lat, lon, elevation = (stations[name].values[scored] for name in ("lat", "lon", "elev"))
+    for fold in withheld_sets(lat, lon, case.validation, case.seed, elevation):
         withheld = scored[fold]
         kept = xr.DataArray(~np.isin(np.arange(shape[-1]), withheld), dims="station")
         refit = inputs.problem(stations.assign({name: stations[name].where(kept) for name in case.variables}))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError
-from gpep_dask.methods.ensemble.blocks import Drawing, draw_members, field_structures
+from gpep_dask.methods.ensemble.blocks import TAIL_SIGNS, Drawing, Support, draw_members, field_structures
 from gpep_dask.methods.ensemble.fields import (
     TILE,
     TIME_BLOCK,
@@ -18,6 +18,7 @@ from gpep_dask.methods.ensemble.fields import (
     member_numbers,
     tile_plans,
 )
+from gpep_dask.methods.regression.climatology.stored import NORMAL_STATION
 from gpep_dask.methods.regression.given_units import fit_in_working_units
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.structure import parents_first
@@ -35,13 +36,15 @@ def ensemble(
     seed: int = 0,
     derived: Mapping[str, str] | None = None,
     keep_fields: bool = False,
+    support: Support = "point",
     chunks: Mapping[str, int] | None = None,
 ) -> xr.Dataset:
     """Draw members from a fit, lazily.
 
     With R a correlated standard normal field, a member is ``inverse(mu + sigma * R)`` within the
     variable's bounds. With occurrence it is zero unless ``Phi(R) > 1 - poe``, and that upper part of R is
-    stretched over the whole normal distribution.
+    stretched over the whole normal distribution. Kriging's tails then bend towards `<var>_tail_low` and
+    `<var>_tail_high`, and the share `<var>_lasting_share` of R's variance is constant in time.
 
     Parameters
     ----------
@@ -55,6 +58,8 @@ def ensemble(
         Further outputs as formulas, such as ``{"tmin": "tmean - trange / 2"}``.
     keep_fields
         Also return each R, as `<var>_rnd`.
+    support
+        `point` gives what a gauge in the cell would measure, and `cell` the cell's mean.
     chunks
         Block lengths by dimension. They do not change the result.
 
@@ -63,7 +68,7 @@ def ensemble(
     xarray.Dataset
         Each variable on ``(member, time, space)``.
     """
-    drawing = _drawing(fit, derived or {}, keep_fields, seed)
+    drawing = _drawing(fit, derived or {}, keep_fields, seed, support)
     working, given = fit_in_working_units(fit)
     if not given:
         return _members(fit, members, drawing, chunks)
@@ -81,7 +86,15 @@ def _members(
     fit: xr.Dataset, members: int | Sequence[int], drawing: Drawing, chunks: Mapping[str, int] | None
 ) -> xr.Dataset:
     dims, chosen = spatial_dims(fit), dict(chunks or {})
-    suffixes = ("_mu", "_sigma", "_poe", "_max")
+    suffixes = (
+        "_mu",
+        "_sigma",
+        "_poe",
+        "_max",
+        "_lasting_share",
+        *TAIL_SIGNS,
+        *["_noise_share"] * (drawing.support == "cell"),
+    )
     needed = [name + suffix for name in drawing.variables for suffix in suffixes if name + suffix in fit]
     sizes = {"time": chosen.get("time", TIME_BLOCK), **spatial_chunks(fit, TILE, chosen)}
     positions = {name: fit[name].variable for name in ("time", "lat", "lon")}
@@ -93,8 +106,10 @@ def _members(
     layout = fields[needed[0]].chunksizes
     default_block = member_block(int(np.prod([layout[dim][0] for dim in dims])), layout["time"][0])
     numbers = labels("member", member_numbers(members), chosen.get("member", default_block))
-    parameters = as_argument(fit.drop_dims(["time", *dims]))
-    structures = dask.delayed(field_structures, pure=True)(parameters, list(drawing.variables))
+    parameters = as_argument(fit.drop_dims(["time", *dims, NORMAL_STATION], errors="ignore"))
+    structures = dask.delayed(field_structures, pure=True)(
+        parameters, list(drawing.variables), drawing.support
+    )
     template = xr.Dataset(
         {
             name: blank({**numbers.chunksizes, **layout}, **_attributes(name, fit, drawing))
@@ -121,7 +136,20 @@ def check_derived(derived: Mapping[str, str], drawn: Sequence[str]) -> dict[str,
     return formulas
 
 
-def _drawing(fit: xr.Dataset, derived: Mapping[str, str], keeps_fields: bool, seed: int) -> Drawing:
+def check_support(support: str, knows_noise: bool) -> None:
+    """Cell means need an estimator that tells a gauge's own noise from the rest of its error."""
+    if support not in ("point", "cell"):
+        raise InputError(f'support must be "point" or "cell", not {support!r}.')
+    if support == "cell" and not knows_noise:
+        raise InputError(
+            'support = "cell" needs a fit by kriging of estimator.edition 2, which tells how much of the '
+            'error is a gauge\'s own. Use that estimator, in a new store, or support = "point".'
+        )
+
+
+def _drawing(
+    fit: xr.Dataset, derived: Mapping[str, str], keeps_fields: bool, seed: int, support: Support
+) -> Drawing:
     if "correlation" not in fit or "time" not in fit.dims or not fit.sizes["variable"]:
         raise InputError(
             "This is not a fit with variables to draw. Pass what regress returned, with its time dimension, "
@@ -129,15 +157,18 @@ def _drawing(fit: xr.Dataset, derived: Mapping[str, str], keeps_fields: bool, se
         )
     attrs = {str(name): fit[f"{name}_mu"].attrs for name in fit["variable"].values}
     variables = {name: Variable.model_validate_json(one["settings"]) for name, one in attrs.items()}
+    check_support(support, all(f"{name}_noise_share" in fit for name in variables))
     ordered = {name: variables[name] for name in parents_first(variables)}
     step = int(next(iter(attrs.values()))["step_seconds"])
-    return Drawing(ordered, check_derived(derived, list(ordered)), keeps_fields, step, seed)
+    return Drawing(ordered, check_derived(derived, list(ordered)), keeps_fields, step, seed, support)
 
 
 def _attributes(name: str, fit: xr.Dataset, drawing: Drawing) -> dict[str, Any]:
     attrs: dict[str, Any] = {"grid_mapping": "crs"} if "crs" in fit.coords else {}
     if name not in drawing.variables and name not in drawing.derived:
         return {**attrs, "long_name": f"random field of {name.removesuffix('_rnd')}", "units": "1"}
+    if drawing.support == "cell":
+        attrs["cell_methods"] = "area: mean"
     sources = drawing.derived[name].names if name in drawing.derived else [name]
     units = {fit[source].attrs.get("units") if source in fit else None for source in sources}
     if len(units) == 1 and None not in units:

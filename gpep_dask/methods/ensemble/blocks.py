@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from gpep_dask.methods.ensemble import kernels
 from gpep_dask.methods.ensemble.fields import Structure, TilePlan
+from gpep_dask.methods.regression.climatology.stored import REGIONS
 from gpep_dask.methods.regression.settings import Variable
+from gpep_dask.methods.regression.structure import DEPARTURES, FIELD_PARAMETERS, GAUGE_SHARE
 from gpep_dask.methods.regression.transforms import transform_of
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.numerics.lanes import to_lanes
@@ -17,6 +19,12 @@ from gpep_dask.numerics.lazy import unbox
 from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import month_numbers, step_numbers
 from gpep_dask.numerics.vecchia import Covariance
+
+Support = Literal["point", "cell"]
+
+_MOST_NOISE = 0.9
+_NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+TAIL_SIGNS = {"_tail_low": -1.0, "_tail_high": 1.0}
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Drawing:
     keeps_fields: bool
     step_length: int
     seed: int
+    support: Support = "point"
 
     @property
     def outputs(self) -> list[str]:
@@ -40,19 +49,24 @@ class Drawing:
         ]
 
 
-def field_structures(parameters: Mapping[Any, Any], names: list[str]) -> dict[str, Structure]:
+def field_structures(
+    parameters: Mapping[Any, Any], names: list[str], support: Support
+) -> dict[str, Structure]:
     """Each variable's correlations, from a fit's parameters."""
+    return {name: _structure(parameters, name, support) for name in names}
 
-    def read(name: str, *keys: str) -> list[float]:
-        return [float(parameters[f"{name}_{key}"]) for key in keys]
 
-    return {
-        name: Structure(
-            Covariance(*read(name, "length", "local_share", "local_length")),
-            *read(name, "lag1", "persistence"),
-        )
-        for name in names
-    }
+def _structure(parameters: Mapping[Any, Any], name: str, support: Support) -> Structure:
+    length, share, local_length, persistence, lag1 = (
+        float(parameters[f"{name}_{key}"]) for key in FIELD_PARAMETERS
+    )
+    regions: tuple = ()
+    if f"{name}_{DEPARTURES}" in parameters:
+        regions = tuple(map(tuple, np.hstack([parameters[REGIONS], parameters[f"{name}_{DEPARTURES}"]])))
+        if support == "cell":  # what leaves the field is its local part
+            noise = min(float(parameters[f"{name}_{GAUGE_SHARE}"]), share, _MOST_NOISE)
+            share = (share - noise) / (1 - noise)
+    return Structure(Covariance(length, share, local_length, regions), lag1, persistence)
 
 
 def mixing_weights(correlation: np.ndarray) -> np.ndarray:
@@ -76,6 +90,9 @@ class _Distribution:
 
         self._variable, self._mu, self._sigma = variable, read("_mu"), read("_sigma")
         self._poe = read("_poe") + 0 * self._mu if variable.occurrence else None
+        self.lasting = read("_lasting_share") if f"{name}_lasting_share" in fit else None
+        self._ends = {sign: read(suffix) for suffix, sign in TAIL_SIGNS.items() if name + suffix in fit}
+        self._noise = np.minimum(read("_noise_share"), _MOST_NOISE) if f"{name}_noise_share" in fit else None
         self._cap = None
         if variable.cap:
             self._cap = read("_max") + (2 if variable.transform == "none" else 0.2) * self._sigma
@@ -90,6 +107,19 @@ class _Distribution:
             )
 
     def at(self, field: np.ndarray) -> np.ndarray:
+        """A member. With a share of noise, it is the mean over that noise of what a gauge would measure."""
+        if self._noise is None:
+            return self._at_gauge(field)
+        smooth = np.sqrt(1 - self._noise) * field
+        if self._poe is None and self._variable.transform == "none":
+            return self._at_gauge(smooth)
+        deviation, weights = np.sqrt(self._noise), _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum()
+        mean = np.zeros_like(field)
+        for node, weight in zip(_NOISE_NODES.tolist(), weights.tolist(), strict=True):
+            mean += weight * self._at_gauge(smooth + node * deviation)
+        return mean
+
+    def _at_gauge(self, field: np.ndarray) -> np.ndarray:
         variable, values = self._variable, np.empty_like(field)
         flat = (field.ravel(), self._mu.ravel(), self._sigma.ravel())
         low, high = variable.bounds
@@ -101,6 +131,8 @@ class _Distribution:
                 np.nextafter(np.float32(variable.event_threshold or 0), np.float32(np.inf))
             )
             low = max(low, variable.smallest_event, above_threshold)
+        for sign, end in self._ends.items():
+            kernels.bend(self._mu.ravel(), end.ravel(), sign, values.ravel())
         if self._cap is not None:
             np.minimum(values, self._cap, out=values)
         if self._ecdf is not None:
@@ -148,7 +180,10 @@ def _fill(
     mixing = mixing_weights(parameters["correlation"].sel(variable=names, linked_variable=names).values)
     distributions = [_Distribution(name, drawing.variables[name], fit, cells, parameters) for name in names]
     for row, member in enumerate(members):
-        fields = [plan.draw(name, drawing.seed, member, steps) for name in names]
+        fields = [
+            plan.draw(name, drawing.seed, member, steps, one.lasting)
+            for name, one in zip(names, distributions, strict=True)
+        ]
         drawn = {}
         for i in reversed(range(len(names))):  # last first, while those before it are still unmixed
             if mixing[i, i] != 1:

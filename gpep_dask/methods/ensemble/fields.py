@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from gpep_dask.errors import InputError
+from gpep_dask.methods.ensemble import kernels
 from gpep_dask.numerics.ancestry import find_ancestry
 from gpep_dask.numerics.autoregression import plan_bridge
 from gpep_dask.numerics.cells import spatial_coords
@@ -49,17 +50,24 @@ class TilePlan:
             covariances = {structure.covariance for structure in structures.values()}
             self._weights = {one: conditional_weights(self._ancestry, one) for one in covariances}
 
-    def draw(self, name: str, seed: int, member: int, steps: np.ndarray) -> np.ndarray:
-        """A standard normal field as ``(step, located cell)``, with the cells padded to whole lanes."""
+    def draw(
+        self, name: str, seed: int, member: int, steps: np.ndarray, lasting: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A standard normal field as ``(step, located cell)``, with the cells padded to whole lanes.
+
+        `lasting`, of that shape, is a share of the variance that is constant in time, beside `persistence`.
+        """
         structure = self._structures[name]
         bridge = plan_bridge(steps, structure.lag1)
         keys = hashed(bridge.nodes, key_of(seed, name, member))
-        if structure.persistence:
+        if structure.persistence or lasting is not None:
             keys = np.append(keys, key_of(seed, name, member, "constant"))
         noise = simulate(self._ancestry, self._weights[structure.covariance], keys)
         bridge.correlate(noise)
         field = noise[bridge.rows]
-        if structure.persistence:
+        if lasting is not None:
+            kernels.add_lasting(noise[-1], lasting, structure.persistence, field)
+        elif structure.persistence:
             field *= np.float32(np.sqrt(1 - structure.persistence))
             field += np.float32(np.sqrt(structure.persistence)) * noise[-1]
         return field

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpep_dask.numerics.compiled import kernel
 from gpep_dask.numerics.lane_math import exp, log, normal_quantile, normal_survival
-from gpep_dask.numerics.lanes import LANES, any_lane, fma, load, maximum, minimum, store, where
+from gpep_dask.numerics.lanes import LANES, any_lane, fma, load, maximum, minimum, sqrt, store, where
 
 _WIDEST_SCORE = 3.99
 _SMALLEST_TAIL = 3e-5
@@ -33,6 +33,34 @@ def perturb_events(
                 tail = minimum(maximum(where(event, above / chance, 0.5), _SMALLEST_TAIL), 1 - _SMALLEST_TAIL)
                 score = where(event, load(mu, i) - load(sigma, i) * normal_quantile(tail), score)
         store(score, scores, i)
+
+
+@kernel
+def bend(mu: np.ndarray, end: np.ndarray, sign: float, scores: np.ndarray) -> None:
+    """In place: beyond half-way from `mu` to `end`, follow a hyperbola that approaches `end`.
+
+    `sign` is 1 for the upper tail and -1 for the lower.
+    """
+    for i in range(0, scores.size, LANES):
+        score, centre = load(scores, i), load(mu, i)
+        room = maximum((load(end, i) - centre) * (0.5 * sign), 0)
+        beyond = (score - centre) * sign - room
+        store(where(beyond > 0, score - beyond * beyond / (room + beyond) * sign, score), scores, i)
+
+
+@kernel
+def add_lasting(constant: np.ndarray, shares: np.ndarray, persistence: float, field: np.ndarray) -> None:
+    """In place, on ``(step, cell)``: `constant` gets `shares` of variance, and `persistence` of the rest."""
+    for step in range(len(field)):
+        for i in range(0, field.shape[1], LANES):
+            share = load(shares, step, i)
+            passing = (1 - where(share == share, share, 0)) * (1 - persistence)
+            store(
+                fma(sqrt(passing), load(field, step, i), sqrt(1 - passing) * load(constant, i)),
+                field,
+                step,
+                i,
+            )
 
 
 @kernel

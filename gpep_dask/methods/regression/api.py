@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from gpep_dask.errors import InputError
-from gpep_dask.methods.regression.checks import Predictors, Variables, pose
-from gpep_dask.methods.regression.given_units import fit_in_given_units, prepare_arguments
+from gpep_dask.methods.regression.checks import Predictors, Variables, pose, with_heights
+from gpep_dask.methods.regression.given_units import fit_in_given_units, prepare_arguments, prepare_sources
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
 from gpep_dask.methods.regression.settings import Correlation
 from gpep_dask.numerics.layout import spatial_chunks
@@ -20,6 +20,9 @@ def regress(
     *,
     estimator: Any = None,
     predictors: Predictors | None = None,
+    terrain: xr.Dataset | None = None,
+    climatology: Mapping[str, xr.DataArray] | None = None,
+    climatology_stations: xr.Dataset | None = None,
     correlation: Correlation | Mapping[str, Any] | None = None,
     time: slice = slice(None),
     seed: int = 0,
@@ -38,6 +41,14 @@ def regress(
         An `Estimator`, its keys, its name, or any object with `fit` and `predict`.
     predictors
         Gridded products by name, each optionally paired with an `Interpolation`.
+    terrain
+        The DEM from which kriging's climatology learns the lie of the land, and which gives stations and
+        points the elevations that they lack. Default: the target.
+    climatology
+        Normals to interpolate about, by variable: one field or twelve, on any grid or points. A coordinate
+        `elev` gives the heights that they hold for. Default: learnt from the stations and the terrain.
+    climatology_stations
+        More stations, of any period, that inform only the climatology.
     correlation
         Where the random fields' correlations come from.
     time
@@ -50,22 +61,26 @@ def regress(
     Returns
     -------
     xarray.Dataset
-        `<var>` in the stations' units, `<var>_mu` and `<var>_sigma` in model space, `<var>_poe`, and the
-        parameters that `ensemble` needs.
+        `<var>` in the stations' units, `<var>_mu` and `<var>_sigma` in model space, `<var>_poe`,
+        kriging's `<var>_climatology`, and the further fields and parameters that `ensemble` needs.
 
     References
     ----------
     Clark and Slater (2006), J. Hydrometeorol. 7, 3-22; Tang et al. (2024), Geosci. Model Dev. 17, 1153-1173.
     """
-    stations, variables, predictors, given = prepare_arguments(stations, target, variables, predictors)
-    problem = pose(stations, target, variables, estimator, predictors, correlation, seed)
+    target, dem = with_heights(target, terrain), target if terrain is None else terrain
+    stations, variables, predictors, given = prepare_arguments(stations, dem, variables, predictors)
+    sources = prepare_sources(variables, dem, climatology, climatology_stations)
+    problem = pose(stations, target, variables, estimator, predictors, correlation, seed, sources=sources)
     parameters = estimator_parameters(problem)
     observations = problem.observations(
         steps_within(stations, time), (chunks or {}).get("time", problem.time_block)
     )
     tiles = spatial_chunks(target, problem.tile(target), chunks)
-    fit = problem.fit(target, problem.withheld(observations, parameters), parameters, tiles)
-    return fit_in_given_units(fit.merge(parameters).merge(field_parameters(problem, parameters)), given)
+    normals = problem.normals(target, parameters, tiles)
+    fit = problem.fit(target, problem.withheld(observations, parameters), parameters, normals, tiles)
+    parts = [fit, normals, parameters, field_parameters(problem, parameters)]
+    return fit_in_given_units(xr.merge(parts, compat="override", join="exact"), given)
 
 
 def steps_within(stations: xr.Dataset, time: slice) -> slice:

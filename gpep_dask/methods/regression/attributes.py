@@ -11,6 +11,10 @@ _LONG_NAMES = {
     "_mu": "location of {} in model space",
     "_sigma": "standard deviation of {} in model space",
     "_max": "largest {} among the neighbours, in model space",
+    "_lasting_share": "share of the variance of {}'s random field that is the climatology's error",
+    "_noise_share": "share of the variance of {} that a cell's mean does not have",
+    "_tail_low": "lower end of the distribution of {}, in model space",
+    "_tail_high": "upper end of the distribution of {}, in model space",
     "_error": "error of {} as the estimator spreads it",
 }
 
@@ -21,7 +25,7 @@ def field_attributes(name: str, suffix: str, recipe: Recipe, observed: Mapping[A
     if suffix == "_poe":
         return {"long_name": f"probability of {name} above {variable.event_threshold:g}", "units": "1"}
     attrs: dict[str, Any] = {"long_name": _LONG_NAMES[suffix].format(name)}
-    if suffix == "_error" or (suffix and variable.transform != "none"):
+    if suffix.endswith(("_error", "_share")) or (suffix and variable.transform != "none"):
         attrs["units"] = "1"
     elif "units" in observed:
         attrs["units"] = observed["units"]

@@ -1,27 +1,30 @@
 """All the work for one block of stations or cells."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpep_dask.methods.regression.cells import Cells
+from gpep_dask.methods.regression.climatology import stored
+from gpep_dask.methods.regression.climatology.fields import climate_of, predictor_key
+from gpep_dask.methods.regression.climatology.priors import prior_of
 from gpep_dask.methods.regression.gridded import Gridded
-from gpep_dask.methods.regression.kriging.model import KrigingModel, parameter_sizes
+from gpep_dask.methods.regression.kriging.distribution import further_fields
+from gpep_dask.methods.regression.kriging.first_edition.model import FirstEdition
+from gpep_dask.methods.regression.kriging.model import KrigingModel
 from gpep_dask.methods.regression.learners import Learner
 from gpep_dask.methods.regression.local import LocalModel
 from gpep_dask.methods.regression.settings import KRIGING, Ecdf, Estimator, Variable
-from gpep_dask.methods.regression.sites import Estimate, Model, Network, Sites
+from gpep_dask.methods.regression.sites import POSITION, Model, Network, Sites
 from gpep_dask.methods.regression.transforms import NormalScores, Transform, transform_of
-from gpep_dask.numerics.compiled import kernel
 from gpep_dask.numerics.lanes import padded, to_lanes
-from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.lazy import unbox
-from gpep_dask.numerics.sphere import unit_vectors
+from gpep_dask.numerics.regions import Regions
+from gpep_dask.numerics.seasons import calendar_positions, month_weights
 from gpep_dask.numerics.steps import month_numbers, step_numbers
-
-POSITION = ("lat", "lon")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,20 @@ class Recipe:
     classifier: Learner | None
     step_length: int
     seed: int
+    cell_km: float = 0.0
+    """The side of the target's cells; 0 for points."""
+    lasting: bool = True
+    """Whether the random fields may have a part that lasts. Correlations from observations have none."""
+
+    @property
+    def regional(self) -> bool:
+        """Whether the estimator is the kriging that has regions, seasons and a climatology."""
+        return self.estimator.name == KRIGING and self.estimator.edition > 1
+
+    @property
+    def with_climatology(self) -> list[str]:
+        """The variables that are interpolated about one."""
+        return [name for name, variable in self.variables.items() if self.regional and variable.climatology]
 
     def fields(self, name: str) -> list[str]:
         """The suffixes of a variable's fields in a fit."""
@@ -42,6 +59,7 @@ class Recipe:
             ["", "_mu", "_sigma"]
             + ["_poe"] * (variable.event_threshold is not None)
             + ["_max"] * variable.cap
+            + (further_fields(variable, self.lasting) if self.regional else [])
         )
 
 
@@ -52,34 +70,60 @@ class Block:
         self.recipe, self.stations, self.parameters = recipe, stations, parameters
         self.times = stations["time"].values
         self._months = np.resize(month_numbers(self.times) % 12, padded(self.times.size))
+        self._calendar = np.resize(calendar_positions(self.times, recipe.step_length), self._months.size)
 
     def network(self, name: str) -> Network:
         """A variable's reports. A station that lacks one of its static predictors is silent."""
+        predictors = [key for key in self.recipe.variables[name].predictors or () if key not in POSITION]
         columns = {
-            predictor: self.stations[f"predictor_{predictor}"].transpose("station", ...).values
-            for predictor in self.recipe.variables[name].predictors or ()
-            if predictor not in POSITION
+            key: self.stations[f"predictor_{key}"].transpose("station", ...).values for key in predictors
         }
-        sites = self.sites(
-            name, self.stations["station_lat"].values, self.stations["station_lon"].values, columns
-        )
+        columns |= {key: self.stations[f"station_{key}"].values for key in POSITION}
+        climate = normals = None
+        if name in self.recipe.with_climatology:
+            rows, known = self._normal_rows, stored.station_columns(self.parameters)
+            columns |= {predictor_key(key): known[key][rows] for key in predictors}
+            climate = np.asarray(self.parameters[stored.learnt_key(name, "withheld")])[:, rows]
+            normals = np.asarray(self.parameters[stored.learnt_key(name, "normals")])[rows]
+            # A station that had not yet reported when the normals were learnt takes its neighbours'.
+            normals = np.where(np.isnan(normals), climate[0], normals)
+        sites = self._sites(name, columns, climate)
         values = to_lanes(self.stations[f"{name}_observed"].values.T)
         values[np.isnan(sites.static).any(axis=1)] = np.nan
-        return Network(sites, values, step_numbers(self.times, self.recipe.step_length))
-
-    def sites(self, name: str, lat: np.ndarray, lon: np.ndarray, columns: Mapping[str, np.ndarray]) -> Sites:
-        """Places with a variable's predictors, which `columns` holds as ``(site,)`` or ``(site, step)``."""
-        columns = {"lat": lat, "lon": lon, **columns}
-        used = {key: self._scores(key, columns[key]) for key in self.recipe.variables[name].predictors or ()}
-        static = {key: values for key, values in used.items() if values.ndim == 1}
-        dynamic = [values for values in used.values() if values.ndim == 2]
-        return Sites(
-            positions=unit_vectors(lat, lon),
-            elevation=np.nan_to_num(static.get("elev", 0 * lat)).astype(np.float64),
-            static=np.array([*static.values()], np.float64).reshape(len(static), lat.size).T.copy(),
-            is_longitude=np.array([key == "lon" for key in static], bool),
-            dynamic=to_lanes(np.reshape(dynamic, (len(dynamic), lat.size, self.times.size))),
+        return Network(
+            sites, values, step_numbers(self.times, self.recipe.step_length), self._calendar, normals
         )
+
+    def cells(self, name: str, columns: Mapping[str, np.ndarray]) -> Sites:
+        """Targets, from their positions, predictors and climatology."""
+        learnt = name in self.recipe.with_climatology
+        return self._sites(
+            name, columns, climate_of(name, self.recipe.variables[name], columns) if learnt else None
+        )
+
+    def together(self, name: str, network: Network, stations: np.ndarray) -> Sites:
+        """Some stations as targets, with the climatology that the others give them."""
+        sites = network.sites.take(stations)
+        if sites.climate is None:
+            return sites
+        surface = stored.surface_of(name, self.recipe.variables[name], self.parameters)
+        return replace(sites, climate=surface.without(self._normal_rows[stations]))
+
+    @property
+    def _normal_rows(self) -> np.ndarray:
+        return stored.station_rows(self.parameters, self.stations["station_number"].values)
+
+    def _sites(self, name: str, columns: Mapping[str, np.ndarray], climate: np.ndarray | None) -> Sites:
+        variable, used = self.recipe.variables[name], {}
+        for key in variable.predictors or ():
+            used[key] = self._scores(key, columns[key])
+            untouched = used[key] is columns[key]
+            if climate is not None and used[key].ndim == 2 and untouched and not prior_of(variable).ratio:
+                # Anomalies follow the predictor's anomalies; its means have gone into the normals.
+                used[key] = used[key] - columns[predictor_key(key)] @ month_weights(
+                    self._calendar[: self.times.size]
+                )
+        return replace(Sites.of(columns["lat"], columns["lon"], used, self.times.size), climate=climate)
 
     def transform(self, name: str, sites: Sites) -> Transform:
         """A variable's transform at some sites."""
@@ -98,15 +142,24 @@ class Block:
             recipe.classifier,
         )
 
-    def kriging(self, name: str) -> KrigingModel:
+    def kriging(self, name: str) -> KrigingModel | FirstEdition:
         """A variable's kriging estimator, with whatever parameters are known yet."""
-        variable, prefix = self.recipe.variables[name], f"{name}_kriging_"
-        keys = (key for key in ("noise", *parameter_sizes(variable)) if prefix + key in self.parameters)
-        learnt = {key: np.asarray(self.parameters[prefix + key]) for key in keys}
-        if learnt:
+        recipe, prefix = self.recipe, f"{name}_kriging_"
+        keys = ("covariance", "noise", "usual_variance", "probability", "location", "variance", "extremes")
+        learnt = {
+            key: np.asarray(self.parameters[prefix + key]) for key in keys if prefix + key in self.parameters
+        }
+        if "noise" in learnt:
             learnt["noise"] = learnt["noise"][self.stations["station_number"].values]
+        common = (
+            recipe.variables[name],
+            recipe.estimator.neighbours,
+            lambda sites: self.transform(name, sites),
+        )
+        if not recipe.regional:
+            return FirstEdition(*common, learnt)
         return KrigingModel(
-            variable, self.recipe.estimator.neighbours, lambda sites: self.transform(name, sites), learnt
+            *common, Regions(np.asarray(self.parameters[stored.REGIONS])), learnt, recipe.cell_km
         )
 
     def _scores(self, predictor: str, values: np.ndarray) -> np.ndarray:
@@ -120,16 +173,6 @@ class Block:
             .forward(columns)
             .reshape(values.shape)
         )
-
-
-def _by_suffix(estimate: Estimate) -> dict[str, Any]:
-    return {
-        "": estimate.value,
-        "_mu": estimate.mu,
-        "_sigma": estimate.sigma,
-        "_poe": estimate.poe,
-        "_max": estimate.largest,
-    }
 
 
 def sample_predictors(stations: xr.Dataset, gridded: xr.DataArray) -> xr.Dataset:
@@ -150,7 +193,7 @@ def withhold_stations(stations: xr.Dataset, parameters: xr.DataArray, recipe: Re
     for name in recipe.variables:
         network = block.network(name)
         estimate, errors = block.model(name).withhold(network)
-        fields = _by_suffix(estimate) | {"_error": errors}
+        fields = estimate.fields | {"_error": errors}
         for suffix in [*recipe.fields(name), "_error"]:
             values = np.where(np.isnan(network.values), np.nan, fields[suffix])[:, : block.times.size]
             result[name + suffix] = ("time", "station"), values.T.astype(np.float32)
@@ -161,36 +204,18 @@ def fit_cells(
     tile: xr.Dataset, stations: xr.Dataset, parameters: xr.DataArray, gridded: xr.DataArray, recipe: Recipe
 ) -> xr.Dataset:
     """Every variable's distribution in one tile over some steps."""
-    block, dims = Block(recipe, stations, unbox(parameters)), spatial_dims(tile)
-    sizes = {dim: tile.sizes[dim] for dim in dims}
-    active = np.flatnonzero(tile["active"].values)
-    columns = {
-        str(key): tile[key].variable.set_dims(sizes).values.ravel()[active]
-        for key in [*POSITION, *tile.data_vars]
-    }
-    sources: Mapping[str, Gridded] = unbox(gridded) if active.size else {}
-    columns |= {
-        key: source.at(columns["lat"], columns["lon"], block.times) for key, source in sources.items()
-    }
-    result = xr.Dataset(coords={"time": block.times, **{dim: tile[dim].variable for dim in tile.xindexes}})
+    block, cells = Block(recipe, stations, unbox(parameters)), Cells(tile)
+    sources: Mapping[str, Gridded] = unbox(gridded) if len(cells) else {}
+    lat, lon = (cells.columns[key] for key in POSITION)
+    columns = cells.columns | {key: source.at(lat, lon, block.times) for key, source in sources.items()}
+    time = xr.Variable("time", block.times)
+    result = xr.Dataset()
     for name in recipe.variables:
         fields = {}
-        if active.size:
-            targets = block.sites(name, columns["lat"], columns["lon"], columns)
+        if len(cells):
             errors = to_lanes(stations[f"{name}_error"].values.T)
-            fields = _by_suffix(block.model(name).predict(block.network(name), errors, targets))
-        for suffix in recipe.fields(name):
-            values = np.full((block.times.size, tile["active"].size), np.nan, np.float32)
-            if fields:
-                _scatter(fields[suffix].astype(np.float32, copy=False), active, values)
-            result[name + suffix] = ("time", *dims), values.reshape(-1, *sizes.values())
+            fields = block.model(name).predict(block.network(name), errors, block.cells(name, columns)).fields
+        result.update(
+            cells.dataset({name + suffix: fields.get(suffix) for suffix in recipe.fields(name)}, time)
+        )
     return result
-
-
-@kernel
-def _scatter(by_cell: np.ndarray, cells: np.ndarray, by_step: np.ndarray) -> None:
-    """Transpose in strips that stay in the cache."""
-    for first in range(0, cells.size, 32):
-        for step in range(len(by_step)):
-            for i in range(first, min(first + 32, cells.size)):
-                by_step[step, cells[i]] = by_cell[i, step]

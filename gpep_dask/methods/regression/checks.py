@@ -1,13 +1,15 @@
 """From what a caller passes to a `Problem`, or to an error that says what to change."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import InputError
-from gpep_dask.methods.regression.blocks import POSITION, Recipe
+from gpep_dask.methods.regression.blocks import Recipe
+from gpep_dask.methods.regression.climatology.sources import Sources
 from gpep_dask.methods.regression.gridded import Gridded
 from gpep_dask.methods.regression.learners import Learner
 from gpep_dask.methods.regression.problem import Problem
@@ -20,8 +22,12 @@ from gpep_dask.methods.regression.settings import (
     Interpolation,
     Variable,
 )
+from gpep_dask.methods.regression.sites import POSITION
 from gpep_dask.methods.regression.structure import FIELD_PARAMETERS, check_matrix, parents_first
+from gpep_dask.numerics.cells import cell_spacing, positions
 from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.numerics.relief import is_dem
+from gpep_dask.numerics.sampling import sample
 from gpep_dask.numerics.slopes import SLOPES, terrain_slopes
 from gpep_dask.numerics.steps import seconds, step_length
 
@@ -43,6 +49,15 @@ _SUFFIXES = (
     "kriging",
     *FIELD_PARAMETERS,
 )
+_REGIONAL_SUFFIXES = (
+    "climatology",
+    "climatology_sd",
+    "lasting_share",
+    "noise_share",
+    "tail_low",
+    "tail_high",
+)
+_NO_SOURCES = Sources()
 _RESERVED = {
     "lat", "lon", "x", "y", "point", "time", "member", "station", "crs",
     "variable", "correlation", "fit", "stations", "validation", "elev",
@@ -58,9 +73,12 @@ def pose(
     correlation: Correlation | Mapping[str, Any] | None = None,
     seed: int = 0,
     smoothing: float = DEFAULT_SMOOTHING_KM,
+    *,
+    sources: Sources = _NO_SOURCES,
 ) -> Problem:
     """Check the arguments of `regress`. Without a target, the stations' own predictors decide."""
     _check_stations(stations, variables)
+    sources = replace(sources, terrain=target) if sources.terrain is None else sources
     gridded = {
         name: Gridded(name, *given) if isinstance(given, tuple) else Gridded(name, given, Interpolation())
         for name, given in (predictors or {}).items()
@@ -77,18 +95,40 @@ def pose(
         checked[name] = variable.model_copy(update={"predictors": listed})
     used = dict.fromkeys(key for variable in checked.values() for key in variable.predictors or ())
     if slopes := [key for key in SLOPES if key in used and key not in gridded and key not in stations]:
-        gridded |= slope_predictors(target, smoothing, slopes)
+        gridded |= slope_predictors(sources.terrain, smoothing, slopes)
     chosen = Estimator.parse({} if estimator is None else estimator, "estimator")
-    recipe = Recipe(checked, chosen, *_learners(chosen, seed), step_length(stations["time"].values), seed)
     settings = Correlation.parse(correlation or {}, "correlation")
+    step, lasting = step_length(stations["time"].values), settings.source == "errors"
+    recipe = Recipe(checked, chosen, *_learners(chosen, seed), step, seed, _cell_side(target), lasting)
     check_matrix(settings, sorted(parents_first(checked), key=list(checked).index))
+    _check_sources(sources, recipe)
     numbered = stations.assign_coords(station_number=("station", np.arange(stations.sizes["station"])))
-    problem = Problem(numbered, {key: gridded[key] for key in used if key in gridded}, recipe, settings)
+    problem = Problem(
+        numbered, {key: gridded[key] for key in used if key in gridded}, recipe, settings, sources
+    )
     for key in problem.columns:
         _check_column(key, stations, "stations", {"station"})
         if target is not None:
             _check_column(key, target, "target", set(spatial_dims(target)))
     return problem
+
+
+def with_heights(target: xr.Dataset, terrain: xr.Dataset | None) -> xr.Dataset:
+    """A target without elevations, or points that lack theirs, take the `terrain`'s."""
+    if terrain is None:
+        return target
+    if not is_dem(terrain):
+        raise InputError("The terrain holds no `elev` on a grid. Give a DEM, as from open_grid.")
+    dims = spatial_dims(target)
+    if "elev" in target.variables and (len(dims) == 2 or target["elev"].notnull().all()):
+        return target
+    lat, lon = positions(target)
+    heights = xr.Variable(
+        dims, sample(terrain["elev"], lat.ravel(), lon.ravel()).reshape(lat.shape), {"units": "m"}
+    )
+    return target.assign(
+        elev=target["elev"].variable.fillna(heights) if "elev" in target.variables else heights
+    )
 
 
 def has_elevation(stations: xr.Dataset, target: xr.Dataset | None) -> bool:
@@ -99,20 +139,45 @@ def has_elevation(stations: xr.Dataset, target: xr.Dataset | None) -> bool:
 
 def slope_predictors(terrain: xr.Dataset | None, smoothing: float, names: list[str]) -> dict[str, Gridded]:
     """Slopes of a grid's elevation. Stations beyond its edge get the edge's."""
-    if (
-        terrain is None
-        or "elev" not in terrain.variables
-        or terrain["elev"].ndim != 2
-        or min(terrain["elev"].shape) < 2
-    ):
+    if terrain is None or not is_dem(terrain):
         raise InputError(
-            f"The predictor {names[0]!r} is computed from the target's elevation, but the target is not a "
-            "grid "
-            "with one. Use a DEM as the target, give stations and target a column of that name, or leave "
+            f"The predictor {names[0]!r} is computed from a DEM, but the target is not a grid with an "
+            "elevation. Give one as the terrain, give stations and target a column of that name, or leave "
             "it out."
         )
     slopes = terrain_slopes(terrain["elev"], smoothing)
     return {name: Gridded(name, slopes[name], Interpolation(), from_terrain=True) for name in names}
+
+
+def _cell_side(target: xr.Dataset | None) -> float:
+    dims = () if target is None else spatial_dims(target)
+    if target is None or len(dims) < 2 or min(target.sizes[dim] for dim in dims) < 2:
+        return 0.0
+    return float(np.nan_to_num(np.mean([cell_spacing(target, dim) for dim in dims])))
+
+
+def _check_sources(sources: Sources, recipe: Recipe) -> None:
+    for name in recipe.variables if recipe.regional else ():
+        ours = (f"{other}_{end}" for other in recipe.variables for end in _REGIONAL_SUFFIXES)
+        if name == "month" or name in ours:
+            raise InputError(
+                f"The name {name!r} is needed for something else in the output. Rename the variable."
+            )
+    unused = [name for name in sources.normals if name not in recipe.with_climatology]
+    if unused or (sources.stations is not None and not recipe.with_climatology):
+        raise InputError(
+            f"A climatology's input is given, but {repr(unused[0]) if unused else 'each variable'} is "
+            "interpolated without one. That needs kriging of estimator.edition 2, which a store begun with "
+            "the first does not have, and climatology not false. Leave it out, or make normals a predictor."
+        )
+    if sources.stations is not None:
+        held = [name for name in recipe.with_climatology if name in sources.stations]
+        if not held:
+            raise InputError(
+                f"The climatology's stations have none of: {', '.join(recipe.with_climatology)}. "
+                "Name their variables as in the other stations."
+            )
+        _check_stations(sources.stations, {name: recipe.variables[name] for name in held})
 
 
 def _learners(estimator: Estimator, seed: int) -> tuple[Learner | None, Learner | None]:

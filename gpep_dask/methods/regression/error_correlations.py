@@ -13,7 +13,6 @@ from gpep_dask.methods.regression.sites import Estimate
 from gpep_dask.numerics.correlations import pair_distances
 
 _LONGEST_LAG = 7
-_LOCAL_LENGTH = 0.25  # of the station spacing, below which the network cannot see
 
 
 class Scores(NamedTuple):
@@ -23,6 +22,8 @@ class Scores(NamedTuple):
     """0 where missing. Where no event occurred, the expected value."""
     information: np.ndarray
     """Their variance. To first order ``E[a * b]`` is the correlation times both informations."""
+    lasting: np.ndarray
+    """The share of each that the estimator already takes to be constant in time."""
 
 
 def standardise(estimate: Estimate, observed: np.ndarray, events: np.ndarray | None) -> Scores:
@@ -38,7 +39,8 @@ def standardise(estimate: Estimate, observed: np.ndarray, events: np.ndarray | N
         information = poe + edge * density + density**2 / (1 - poe)
     known = np.isfinite(values)
     values, information = np.where(known, np.clip(values, -4, 4), 0), np.where(known, information, 0)
-    return Scores(values * np.sqrt(_ratio(information.sum(), (values**2).sum())), information)
+    lasting = np.nan_to_num(estimate.further.get("_lasting_share", np.zeros_like(values)))
+    return Scores(values * np.sqrt(_ratio(information.sum(), (values**2).sum())), information, lasting)
 
 
 def _ratio(numerator: float, denominator: float) -> float:
@@ -53,16 +55,21 @@ def cross_correlation(a: Scores, b: Scores) -> float:
 
 
 def temporal_structure(scores: Scores, steps: np.ndarray) -> tuple[float, float]:
-    """The share of the error that stays with a place, and the lag-1 correlation of the rest."""
-    products, weights = np.zeros((2, _LONGEST_LAG + 1))
+    """Beyond `Scores.lasting`: the share that stays with a place, and the lag-1 correlation of the rest."""
+    fields = [
+        scores.values,
+        *(scores.information * np.sqrt(one) for one in (scores.lasting, 1 - scores.lasting)),
+    ]
+    by_lag = np.zeros((3, _LONGEST_LAG + 1))
     for lag in range(_LONGEST_LAG + 1):
         _, early, late = np.intersect1d(steps + lag, steps, return_indices=True)
-        products[lag], weights[lag] = (np.sum(field[:, early] * field[:, late]) for field in scores)
+        by_lag[:, lag] = [np.sum(field[:, early] * field[:, late]) for field in fields]
     distant = [
         np.sum(field.sum(axis=1) ** 2) - near[0] - 2 * near[1:].sum()
-        for field, near in zip(scores, (products, weights), strict=True)
+        for field, near in zip(fields, by_lag, strict=True)
     ]
-    persistence = float(np.clip(_ratio(*distant), 0, 0.95))
+    persistence = float(np.clip(_ratio(distant[0] - distant[1], distant[2]), 0, 0.95))
+    products, weights = by_lag[0] - by_lag[1], by_lag[2]
     # Match the variance of a total over a few steps, in which each lag counts this often.
     lags = np.arange(1, _LONGEST_LAG + 1)
     counts = _LONGEST_LAG + 1 - lags
@@ -72,10 +79,34 @@ def temporal_structure(scores: Scores, steps: np.ndarray) -> tuple[float, float]
     return persistence, float(lag1)
 
 
+def quiet_lag1(scores: Scores, steps: np.ndarray) -> float:
+    """The lag-1 correlation that matches the median change from step to step, rather than the mean square.
+
+    A snowpack's error jumps in a storm and stays between storms. Spread over all days, the jumps would
+    make snow vanish on cold ones.
+    """
+    _, early, late = np.intersect1d(steps + 1, steps, return_indices=True)
+    certain = np.minimum(scores.information[:, early], scores.information[:, late]) > 0.9
+    changes = np.abs(scores.values[:, late] - scores.values[:, early])[certain]
+    return float(1 - np.square(np.median(changes) / ndtri(0.75)) / 2) if changes.size else 0.0
+
+
+def among(groups: list[tuple[np.ndarray, Scores]], stations: np.ndarray) -> list[tuple[np.ndarray, Scores]]:
+    """The groups' members that are among some sorted `stations`, numbered by their place there."""
+    kept = [np.isin(group, stations) for group, _ in groups]
+    return [
+        (np.searchsorted(stations, group[rows]), Scores(*(field[rows] for field in scores)))
+        for (group, scores), rows in zip(groups, kept, strict=True)
+    ]
+
+
 def spatial_structure(
-    groups: list[tuple[np.ndarray, Scores]], positions: np.ndarray
+    groups: list[tuple[np.ndarray, Scores]], positions: np.ndarray, local_spacings: float
 ) -> tuple[float, float, float]:
-    """Length, local share and local length of `Covariance`, from groups of stations withheld together."""
+    """Length, local share and local length of `Covariance`, from groups of stations withheld together.
+
+    The local length is so many times the spacing of the stations.
+    """
     distances = pair_distances(positions)
     apart = np.where(distances > 0.01, distances, np.inf).min(axis=1)
     spacing = float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else 10.0
@@ -84,11 +115,11 @@ def spatial_structure(
     for stations, scores in groups:
         pairs = np.triu_indices(stations.size, 1)
         between = distances[np.ix_(stations, stations)][pairs]
-        product, weight = ((field @ field.T)[pairs] for field in scores)
+        product, weight = ((field @ field.T)[pairs] for field in scores[:2])
         for total, values in ((products, product), (weights, weight), (reach, weight * between)):
             total += np.bincount(np.searchsorted(edges, between), values, total.size)
     used = weights > 1e-9
-    local_length = _LOCAL_LENGTH * spacing
+    local_length = local_spacings * spacing
     if not used.any():
         return spacing, 0.0, local_length
     distance, correlation = reach[used] / weights[used], products[used] / weights[used]

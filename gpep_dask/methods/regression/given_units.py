@@ -5,18 +5,27 @@ from typing import Any
 
 import xarray as xr
 
+from gpep_dask.errors import InputError, suggestion
 from gpep_dask.methods.regression.checks import Predictors, Variables
+from gpep_dask.methods.regression.climatology.priors import prior_of
+from gpep_dask.methods.regression.climatology.sources import Normals, Sources
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.aggregation import prepare_predictor
-from gpep_dask.preparation.arguments import GivenUnits, prepare_dataset
+from gpep_dask.preparation.arguments import GivenUnits, prepare_dataset, prepare_field
 from gpep_dask.preparation.times import has_dates
 from gpep_dask.preparation.units import scaled
 
 _GIVEN = "given_units"
 _LABEL = "stations"
 _VALUED_SETTINGS = ("min", "max", "threshold", "smallest_event", "length_threshold")
-_MODEL_SPACE = {"_mu": True, "_max": True, "_sigma": False}  # whether it is a location
+_MODEL_SPACE = {
+    "_mu": True,
+    "_max": True,
+    "_tail_low": True,
+    "_tail_high": True,
+    "_sigma": False,
+}  # is a location
 
 
 def prepare_arguments(
@@ -34,6 +43,34 @@ def prepare_arguments(
         prepared[name] = (field, *settings) if settings else field
     parsed |= {name: _in_working_units(parsed[name], units) for name, units in given.items()}
     return stations, parsed, prepared, given
+
+
+def prepare_sources(
+    variables: Mapping[str, Variable],
+    terrain: xr.Dataset | None,
+    normals: Mapping[str, xr.DataArray] | None,
+    stations: xr.Dataset | None,
+) -> Sources:
+    """The climatology's inputs as a case would prepare them."""
+    if unknown := [name for name in normals or {} if name not in variables]:
+        raise InputError(
+            f"climatology has {unknown[0]!r}, which is no variable. {suggestion(unknown[0], variables)}"
+        )
+    given = {}
+    for name, field in (normals or {}).items():
+        kind = "generic" if prior_of(variables[name]).ratio else variables[name].kind  # a ratio has no units
+        given[name] = Normals.of(
+            name, prepare_field(field, kind, f"climatology of {name}")[0], field.coords.get("elev")
+        )
+    if stations is not None:
+        kinds = {name: one.kind for name, one in variables.items()}
+        stations = prepare_dataset(stations, kinds, "climatology_stations")[0]
+        stations = (
+            stations
+            if terrain is None
+            else quality.with_elevations(stations, terrain, "climatology_stations")
+        )
+    return Sources(terrain, given, stations)
 
 
 def _in_working_units(variable: Variable, units: GivenUnits) -> Variable:
@@ -54,8 +91,21 @@ def fit_in_given_units(fit: xr.Dataset, given: Mapping[str, GivenUnits]) -> xr.D
     for name, units in given.items():
         fit[name] = units.restored(fit[name])
         fit.update(_model_space(fit, name, units, to_working=False))
+        if f"{name}_climatology" in fit:
+            fit.update(_climatology(fit, name, units))
         fit[f"{name}_mu"].attrs[_GIVEN] = units.dumps()
     return fit
+
+
+def _climatology(fit: xr.Dataset, name: str, units: GivenUnits) -> dict[str, xr.DataArray]:
+    """A rate per month has no one length of step, so its normals stay amounts."""
+    normal, deviation = f"{name}_climatology", f"{name}_climatology_sd"
+    if units.step.months and units.is_rate:
+        return {}
+    restored = {normal: units.restored(fit[normal])}
+    if fit[deviation].attrs.get("units") != "1":
+        restored[deviation] = units.restored(fit[deviation], 1)
+    return restored
 
 
 def fit_in_working_units(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, GivenUnits]]:

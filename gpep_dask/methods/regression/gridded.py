@@ -47,6 +47,11 @@ class Gridded:
         """Whether it is the same at every step."""
         return not self._axis
 
+    @property
+    def is_climatology(self) -> bool:
+        """Whether it has one field for each calendar month."""
+        return not self.static and self._months is not None
+
     @cached_property
     def _months(self) -> np.ndarray | None:
         """For a climatology, the layer of each calendar month."""

@@ -11,16 +11,21 @@ import xarray as xr
 
 from gpep_dask.methods.regression import structure
 from gpep_dask.methods.regression.blocks import Block, Recipe
-from gpep_dask.methods.regression.kriging.model import parameter_sizes
-from gpep_dask.methods.regression.problem import Problem
+from gpep_dask.methods.regression.climatology.learning import climatology_parameters
+from gpep_dask.methods.regression.climatology.stored import REGIONS
+from gpep_dask.methods.regression.kriging.first_edition.model import parameter_sizes
+from gpep_dask.methods.regression.kriging.model import parameter_shapes
+from gpep_dask.methods.regression.problem import Problem, evenly_scattered
 from gpep_dask.methods.regression.settings import KRIGING, Ecdf
 from gpep_dask.methods.regression.transforms import ECDF_SCORES, ecdf_tables
 from gpep_dask.numerics.lazy import in_one_task
+from gpep_dask.numerics.regions import Regions
 from gpep_dask.numerics.sphere import nearest, unit_vectors
 from gpep_dask.numerics.steps import month_numbers
 
 _MOST_STATIONS = 1200
 _CLUSTERS = 6
+_SMALLEST_PATCH = 100
 _MOST_REPORTS = 100_000
 _MOST_SERIES_VALUES = 10_000_000
 _RUN = 16  # consecutive steps, which lag correlations need
@@ -44,6 +49,10 @@ def estimator_parameters(problem: Problem) -> xr.Dataset:
     for key, source in problem.gridded.items():
         if source.settings.transform == "ecdf":
             parameters.update(_tables(f"predictor_{key}_ecdf", _sample(problem)[f"predictor_{key}"], Ecdf()))
+    if problem.recipe.regional:
+        regions = Regions.of(_positions(problem))
+        parameters[REGIONS] = ("kriging_region", "region_term"), regions.table
+        parameters.update(climatology_parameters(problem, regions))
     if problem.recipe.estimator.name == KRIGING:
         sample, tables = _sample(problem), parameters.copy()
         for name in problem.recipe.variables:
@@ -53,10 +62,16 @@ def estimator_parameters(problem: Problem) -> xr.Dataset:
 
 def _kriging(name: str, problem: Problem, sample: xr.Dataset, tables: xr.Dataset) -> xr.Dataset:
     numbers = int(problem.stations["station_number"].max()) + 1
-    sizes = parameter_sizes(problem.recipe.variables[name]) | {"noise": numbers}
-    template = xr.Dataset(
-        {f"{name}_kriging_{key}": (f"{name}_{key}_term", np.zeros(size)) for key, size in sizes.items()}
+    variable = problem.recipe.variables[name]
+    shapes = (
+        parameter_shapes(variable, tables.sizes["kriging_region"])
+        if problem.recipe.regional
+        else {key: {"term": size} for key, size in parameter_sizes(variable).items()}
     )
+    template = xr.Dataset()
+    for key, shape in (shapes | {"noise": {"term": numbers}}).items():
+        dims = [f"{name}_{key}_term" if dim == "term" else dim for dim in shape]
+        template[f"{name}_kriging_{key}"] = dims, np.zeros(tuple(shape.values()))
     return in_one_task(tune_kriging, template, name, problem.recipe, sample, tables, numbers)
 
 
@@ -84,6 +99,12 @@ def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
     template["correlation"] = ("variable", "linked_variable"), np.eye(drawn.size), {"units": "1"}
     settings = (problem.recipe, problem.correlation)
     if problem.correlation.source == "errors":
+        for name in drawn if problem.recipe.regional else ():
+            template[f"{name}_{structure.DEPARTURES}"] = (
+                ("kriging_region", "departure"),
+                np.zeros((parameters.sizes["kriging_region"], 3)),
+            )
+            template[f"{name}_{structure.GAUGE_SHARE}"] = 0.0
         return _in_full_precision(
             in_one_task(structure.from_errors, template, _sample(problem), parameters, *settings)
         )
@@ -105,22 +126,26 @@ def _series(problem: Problem) -> xr.Dataset:
     return problem.among(stations).reports(slice(None), _READ_BLOCK)
 
 
+def _positions(problem: Problem) -> np.ndarray:
+    return unit_vectors(problem.stations["lat"].values, problem.stations["lon"].values)
+
+
 def _sample(problem: Problem) -> xr.Dataset:
     """Runs of steps spread over the record, at patches of the network that keep its density."""
-    positions = unit_vectors(problem.stations["lat"].values, problem.stations["lon"].values)
-    if len(positions) > _MOST_STATIONS:
+    positions, regional = _positions(problem), problem.recipe.regional
+    if len(positions) > _MOST_STATIONS and regional:
+        centres = Regions.of(positions).table[:, :3]
+        size = max(_MOST_STATIONS // len(centres), _SMALLEST_PATCH)
+        problem = problem.among(np.unique(nearest(positions, centres, size)[0]))
+    elif len(positions) > _MOST_STATIONS:
         centres = np.random.default_rng(0).choice(positions, _CLUSTERS, replace=False)
         problem = problem.among(np.unique(nearest(positions, centres, _MOST_STATIONS // _CLUSTERS)[0]))
-    times = problem.stations["time"].values
-    covered = np.all(
-        [np.ones(times.size, bool), *(source.covers(times) for source in problem.gridded.values())], axis=0
-    )
-    steps = np.flatnonzero(covered) if covered.any() else np.arange(times.size)
+    steps = problem.covered_steps
     slow = problem.recipe.regressor or problem.recipe.classifier
-    runs = 2 if slow else int(np.clip(_MOST_REPORTS // (_RUN * problem.stations.sizes["station"]), 12, 96))
+    reports, fewest = (2 * _MOST_REPORTS, 16) if regional else (_MOST_REPORTS, 12)  # enough for each season
+    runs = 2 if slow else int(np.clip(reports // (_RUN * problem.stations.sizes["station"]), fewest, 96))
     if steps.size > runs * _RUN:
-        # Multiples of the golden ratio never fall in step with the seasons.
-        places = (0.5 + np.arange(runs) * 0.6180339887498949) % 1 * (steps.size - _RUN + 1)
+        places = evenly_scattered(runs) * (steps.size - _RUN + 1)
         steps = np.unique(steps[places.astype(int)[:, None] + np.arange(_RUN)])
     return problem.observations(steps, _READ_BLOCK // 4)
 

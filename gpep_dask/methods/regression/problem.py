@@ -1,7 +1,7 @@
 """A checked fit, and the lazy pieces that it is computed in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -10,12 +10,23 @@ import xarray as xr
 
 from gpep_dask.methods.regression import blocks
 from gpep_dask.methods.regression.attributes import field_attributes
-from gpep_dask.methods.regression.blocks import POSITION, Recipe
+from gpep_dask.methods.regression.blocks import Recipe
+from gpep_dask.methods.regression.climatology import fields as climatology_fields
+from gpep_dask.methods.regression.climatology.sources import Reader, Sources
 from gpep_dask.methods.regression.gridded import Gridded
 from gpep_dask.methods.regression.settings import Correlation
+from gpep_dask.methods.regression.sites import POSITION
 from gpep_dask.numerics.cells import spatial_coords
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.lazy import blank, in_one_task, shared, unbox
+from gpep_dask.numerics.relief import is_dem, lazy_relief
+
+_MOST_PREDICTOR_STEPS = 732
+
+
+def evenly_scattered(count: int) -> np.ndarray:
+    """Shares of a record. Multiples of the golden ratio never fall in step with the seasons."""
+    return (0.5 + np.arange(count) * 0.6180339887498949) % 1
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,7 @@ class Problem:
     gridded: Mapping[str, Gridded]
     recipe: Recipe
     correlation: Correlation
+    climatology: Sources = field(default_factory=Sources)
 
     @property
     def columns(self) -> list[str]:
@@ -40,6 +52,37 @@ class Problem:
     def time_block(self) -> int:
         """Long blocks amortise the neighbour search; scikit-learn's steps are slow enough alone."""
         return 16 if self.recipe.regressor or self.recipe.classifier else 128
+
+    @property
+    def covered_steps(self) -> np.ndarray:
+        """The positions in the record that every predictor reaches; all, if there are none such."""
+        times = self.stations["time"].values
+        covered = np.all(
+            [np.ones(times.size, bool), *(one.covers(times) for one in self.gridded.values())], axis=0
+        )
+        return np.flatnonzero(covered) if covered.any() else np.arange(times.size)
+
+    @property
+    def climatology_reader(self) -> Reader:
+        """For the variables that have a climatology."""
+        variables = {name: self.recipe.variables[name] for name in self.recipe.with_climatology}
+        steps = self.covered_steps
+        if steps.size > _MOST_PREDICTOR_STEPS:
+            steps = np.unique(steps[(evenly_scattered(_MOST_PREDICTOR_STEPS) * steps.size).astype(int)])
+        return Reader(variables, self.gridded, self.climatology.normals, self.stations["time"].values[steps])
+
+    @property
+    def uses_relief(self) -> bool:
+        """Whether there is a DEM, and a climatology that depends on elevation."""
+        variables, terrain = self.recipe.variables, self.climatology.terrain
+        used = any("elev" in (variables[name].predictors or ()) for name in self.recipe.with_climatology)
+        return used and terrain is not None and is_dem(terrain)
+
+    @property
+    def relief(self) -> Any:
+        """A delayed `Relief`, or None."""
+        terrain = self.climatology.terrain
+        return lazy_relief(terrain["elev"]) if self.uses_relief and terrain is not None else None
 
     def tile(self, target: xr.Dataset) -> int:
         """Cells along a tile's side. Each tile refits a global learner, and each cell a local one."""
@@ -106,11 +149,41 @@ class Problem:
         )
         return observations.assign(estimates.data_vars)
 
+    def normals(self, target: xr.Dataset, parameters: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
+        """The climatology on `target`; empty if no variable has one."""
+        if not self.recipe.with_climatology:
+            return xr.Dataset()
+        tiles, reader = self._tiles(target, chunks), self.climatology_reader
+        described = {
+            climatology_fields.predictor_key(key): {"long_name": f"monthly mean of {key}"}
+            for key, source in self.gridded.items()
+            if not source.static
+        }
+        for name, variable in reader.variables.items():
+            described |= climatology_fields.attributes(name, variable, self.stations[name].attrs)
+        sizes = {"month": climatology_fields.MONTH.shape, **tiles["active"].chunksizes}
+        template = xr.Dataset(
+            {key: blank(sizes, **attrs) for key, attrs in described.items()},
+            {"month": climatology_fields.MONTH, **{dim: tiles[dim].variable for dim in tiles.xindexes}},
+        )
+        arguments = [shared(parameters), shared(reader), shared(self.relief)]
+        return _placed(
+            xr.map_blocks(climatology_fields.climatology_cells, tiles, arguments, template=template), target
+        )
+
     def fit(
-        self, target: xr.Dataset, withheld: xr.Dataset, parameters: xr.Dataset, chunks: Mapping[str, int]
+        self,
+        target: xr.Dataset,
+        withheld: xr.Dataset,
+        parameters: xr.Dataset,
+        normals: xr.Dataset,
+        chunks: Mapping[str, int],
     ) -> xr.Dataset:
         """The distributions on `target` over the steps, and in the time blocks, of `withheld`."""
-        tiles = self._tiles(target, chunks)
+        monthly = {
+            name: one.variable.chunk({"month": -1, **chunks}) for name, one in normals.data_vars.items()
+        }
+        tiles = self._tiles(target, chunks).assign(monthly)
         needed = [f"{name}_{suffix}" for name in self.recipe.variables for suffix in ("observed", "error")]
         stations = withheld[needed + [f"predictor_{key}" for key in [*self.columns, *self.gridded]]]
         stations = stations.drop_vars("station", errors="ignore").chunk(station=-1)
@@ -123,11 +196,7 @@ class Problem:
             {"recipe": self.recipe},
             template.assign_coords({"time": stations["time"].variable} | indexes),
         )
-        fit = fit.assign_coords(spatial_coords(target))
-        if "crs" in fit.coords:
-            for field in fit.data_vars.values():
-                field.attrs["grid_mapping"] = "crs"
-        return fit
+        return _placed(fit, target)
 
     def _tiles(self, target: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
         dims = spatial_dims(target)
@@ -156,6 +225,14 @@ class Problem:
                 for suffix in [*self.recipe.fields(name), *extra]
             }
         )
+
+
+def _placed(fields: xr.Dataset, target: xr.Dataset) -> xr.Dataset:
+    fields = fields.assign_coords(spatial_coords(target))
+    if "crs" in fields.coords:
+        for one in fields.data_vars.values():
+            one.attrs["grid_mapping"] = "crs"
+    return fields
 
 
 def _bounded(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

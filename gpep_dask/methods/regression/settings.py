@@ -71,6 +71,8 @@ class Variable(Settings):
     """Keep members below the neighbours' largest value plus 0.2 sigma (untransformed: 2 sigma)."""
     predictors: list[str] | None = None
     """Default: `lat`, `lon`, `elev` where it is known, and every further predictor given."""
+    climatology: bool = True
+    """Kriging interpolates about monthly normals. Other estimators have none."""
     drawn: bool = True
     """Whether the members hold this variable."""
     length: PositiveFloat | None = None
@@ -145,6 +147,9 @@ class Estimator(Settings):
     """Folds of `k-fold`, and of a global estimator's errors."""
     ridge: PositiveFloat = 0.3
     """Penalty on the standardised slopes of `local-logistic`."""
+    edition: Literal[1, 2] = 2
+    """Of kriging. The first has no climatology, and one set of parameters for all regions and seasons.
+    A store keeps the edition that it was begun with."""
 
     @field_serializer("name", "classifier", when_used="json")
     def _describe(self, learner: Any) -> str:

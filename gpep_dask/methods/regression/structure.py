@@ -1,6 +1,8 @@
 """The random fields' parameters: those given, and estimates of the rest."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -10,9 +12,11 @@ import xarray as xr
 from gpep_dask.errors import InputError
 from gpep_dask.methods.regression import error_correlations as errors
 from gpep_dask.methods.regression.blocks import Block, Recipe
+from gpep_dask.methods.regression.climatology.stored import REGIONS
 from gpep_dask.methods.regression.settings import Correlation, Variable
 from gpep_dask.numerics import correlations as observed
 from gpep_dask.numerics.hashing import key_of
+from gpep_dask.numerics.regions import Regions
 from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import step_numbers
 
@@ -24,7 +28,14 @@ FIELD_PARAMETERS = {
     "lag1": {"long_name": "lag-1 correlation of the part that varies", "units": "1"},
 }
 
+DEPARTURES, GAUGE_SHARE = "regional_departures", "gauge_share"
+"""Further parameters of regional kriging: as in `Covariance.regions`; the mean of `<var>_noise_share`."""
+
 _SMALLEST_EIGENVALUE = 0.01
+# In station spacings, below which the network cannot see. The longer makes fields less speckled.
+_LOCAL_LENGTH, _REGIONAL_LOCAL_LENGTH = 0.25, 0.5
+_REGION_STATIONS = 60  # at which a region's own estimate counts for half
+_GROUP_REPORTS = 100_000
 
 
 def parents_first(variables: Mapping[str, Variable]) -> list[str]:
@@ -91,15 +102,19 @@ def from_errors(
     """Parameters from standardised errors at withheld stations."""
     block = Block(recipe, sample, parameters)
     withheld = {name: _Withheld(block, name) for name in parents_first(recipe.variables)}
-    return _assemble(
+    result = _assemble(
         recipe.variables,
         settings,
-        spatial=lambda name: errors.spatial_structure(
-            withheld[name].in_groups(), withheld[name].network.sites.positions
-        ),
-        temporal=lambda name: errors.temporal_structure(withheld[name].alone, withheld[name].network.steps),
+        spatial=lambda name: withheld[name].in_space,
+        temporal=lambda name: withheld[name].in_time,
         cross=lambda a, b: errors.cross_correlation(withheld[a].alone, withheld[b].alone),
     )
+    for name, one in withheld.items() if recipe.regional else ():
+        regions = Regions(np.asarray(parameters[REGIONS]))
+        estimated = recipe.variables[name].length is None
+        result[f"{name}_{DEPARTURES}"] = one.by_region(regions) if estimated else np.zeros((len(regions), 3))
+        result[f"{name}_{GAUGE_SHARE}"] = one.gauge_share
+    return result
 
 
 class _Withheld:
@@ -107,22 +122,59 @@ class _Withheld:
 
     def __init__(self, block: Block, name: str) -> None:
         self._recipe, self._model, self.network = block.recipe, block.model(name), block.network(name)
-        variable = block.recipe.variables[name]
+        self._block, self._name, variable = block, name, block.recipe.variables[name]
         self._observed = block.transform(name, self.network.sites).forward(self.network.values)
         self._events = self.network.events(variable.event_threshold or 0) if variable.occurrence else None
         estimate, self._errors = self._model.withhold(self.network)
+        if "_lasting_share" not in block.recipe.fields(name):
+            estimate = replace(estimate, further={**estimate.further, "_lasting_share": 0 * estimate.mu})
         self.alone = errors.standardise(estimate, self._observed, self._events)
+        self._local = _REGIONAL_LOCAL_LENGTH if block.recipe.regional else _LOCAL_LENGTH
+        self._accumulates = block.recipe.regional and variable.kind == "swe"
+        shares = np.nan_to_num(estimate.further.get("_noise_share", 0.0)) * self.alone.information
+        self.gauge_share = float(shares.sum() / max(self.alone.information.sum(), 1e-9))
 
-    def in_groups(self) -> list[tuple[np.ndarray, errors.Scores]]:
+    @property
+    def in_time(self) -> tuple[float, float]:
+        persistence, lag1 = errors.temporal_structure(self.alone, self.network.steps)
+        if self._accumulates:
+            lag1 = max(lag1, errors.quiet_lag1(self.alone, self.network.steps))
+        return persistence, lag1
+
+    @cached_property
+    def in_space(self) -> tuple[float, float, float]:
+        return errors.spatial_structure(self._groups, self.network.sites.positions, self._local)
+
+    def by_region(self, regions: Regions) -> np.ndarray:
+        """Departures from `in_space`, as in `Covariance.regions`. Few stations tell only their spacing."""
+        departures, positions = np.zeros((len(regions), 3)), self.network.sites.positions
+        length, share, local_length = self.in_space
+        for row, own in zip(departures, regions.members(positions), strict=True):
+            if len(regions) > 1 and own.size > 2:
+                found = errors.spatial_structure(errors.among(self._groups, own), positions[own], self._local)
+                spacing, trust = np.log(found[2] / local_length), own.size / (own.size + _REGION_STATIONS)
+                row[:] = (
+                    trust * np.log(found[0] / length) + (1 - trust) * spacing,
+                    trust * (found[1] - share),
+                    spacing,
+                )
+        return departures
+
+    @cached_property
+    def _groups(self) -> list[tuple[np.ndarray, errors.Scores]]:
         slow = self._recipe.regressor or self._recipe.classifier
         repeats, folds = (1, 5) if slow else (6, 10)
+        if self._recipe.regional:
+            repeats = int(np.clip(_GROUP_REPORTS // self.network.values.size, 2, repeats))
         generator = np.random.default_rng(key_of("groups"))
         groups = []
         for _ in range(repeats):
             order = generator.permutation(np.flatnonzero(np.isfinite(self.network.values).any(axis=1)))
             for stations in np.array_split(order, np.clip(order.size // 3, 1, folds)) if order.size else ():
                 estimate = self._model.predict(
-                    self.network.without(stations), self._errors, self.network.sites.take(stations)
+                    self.network.without(stations),
+                    self._errors,
+                    self._block.together(self._name, self.network, stations),
                 )
                 events = None if self._events is None else self._events[stations]
                 groups.append((stations, errors.standardise(estimate, self._observed[stations], events)))

@@ -28,6 +28,10 @@ class Transform(Protocol):
         """To physical units."""
         ...
 
+    def scaled(self, scores: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """The scores of `factor` times the values."""
+        ...
+
 
 class Identity:
     """No transform."""
@@ -37,6 +41,10 @@ class Identity:
         return values
 
     inverse = forward
+
+    def scaled(self, scores: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Their product."""
+        return scores * factor
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,10 @@ class BoxCox:
         """Scores below that of zero give zero."""
         roots = np.maximum(scores / self.exponent + 1, 0)
         return np.square(np.square(roots)) if self.exponent == 4 else roots**self.exponent
+
+    def scaled(self, scores: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Linear in the scores, also below that of zero."""
+        return (scores + self.exponent) * (self.forward(factor) / self.exponent + 1) - self.exponent
 
 
 @dataclass(frozen=True)
@@ -93,6 +105,11 @@ class NormalScores:
             low, high = (np.take_along_axis(tables, index, axis=1) for index in (below, below + 1))
             values[:, steps] = low + (place - below) * (high - low)
         return np.where((values < self.settings.smallest) | (scores <= self.settings.dry_score), 0, values)
+
+    def scaled(self, scores: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """By way of the values."""
+        values = self.inverse(scores)
+        return scores + self.forward(values * factor) - self.forward(values)
 
     def _quantiles(self, direction: int, month: int) -> np.ndarray:
         """One row if pooled; else, for each site, the nearest stations' by inverse squared distance."""

@@ -23,7 +23,8 @@ def network_of(count=40, **options):
 
 
 def assert_sane(network, fit, members):
-    assert all(np.isfinite(data[name]).all() for data in (fit, members) for name in data.data_vars)
+    known = fit.drop_dims("normal_station", errors="ignore")  # a lone station has no estimate from others
+    assert all(np.isfinite(data[name]).all() for data in (known, members) for name in data.data_vars)
     assert network["t"].min() - 12 < fit["t"].min() and fit["t"].max() < network["t"].max() + 12
     assert ((fit["prcp_poe"] >= 0) & (fit["prcp_poe"] <= 1)).all()
     assert members["prcp"].min() >= 0
@@ -90,8 +91,8 @@ def test_grids_points_masks_and_chunks_agree(run):
         {"elev": (("y", "x"), target["elev"].values), "mask": (("y", "x"), lat > 45.35)},
         {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)},
     )
-    masked, members = run(network, curvilinear, chunks={"y": 2, "x": 6, "time": 7})
-    points, _ = run(network, networks.as_points(target), chunks={"point": 40})
+    masked, members = run(network, curvilinear, terrain=target, chunks={"y": 2, "x": 6, "time": 7})
+    points, _ = run(network, networks.as_points(target), terrain=target, chunks={"point": 40})
     assert members["t"].dims == ("member", "time", "y", "x")
     assert (members["t"].notnull() == curvilinear["mask"]).all()
     for name in ("t", "t_sigma", "prcp", "prcp_poe"):

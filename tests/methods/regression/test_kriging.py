@@ -7,20 +7,16 @@ from hypothesis import strategies as st
 
 from gpep_dask import cross_validate, ensemble, regress
 from gpep_dask.case.ensemble.synthetic import Mountains
-from gpep_dask.methods.regression.kriging import covariance, kernels
+from gpep_dask.methods.regression.kriging import kernels, trends
 from gpep_dask.methods.regression.kriging.covariance import Kriging
 from gpep_dask.methods.regression.sites import Sites
-from gpep_dask.numerics.sphere import unit_vectors
 from tests import networks
 from tests.methods.regression import twins
 
 
 def sites_of(data):
     static = np.column_stack([data[name].values for name in ("lat", "lon", "elev")])
-    dynamic = np.zeros((0, len(static), 16), np.float32)
-    return Sites(
-        unit_vectors(*static.T[:2]), static[:, 2].copy(), static, np.array([False, True, False]), dynamic
-    )
+    return Sites.of(*static.T[:2], dict(zip(("lat", "lon", "elev"), static.T, strict=True)), 16)
 
 
 @settings(max_examples=10)
@@ -64,9 +60,9 @@ def test_kriging_is_calibrated_and_beats_local_regression():
 
 def test_a_lazy_ensemble_tunes_each_variable_once():
     network = networks.stations(t=networks.temperature)
-    with mock.patch.object(covariance, "tune", wraps=covariance.tune) as tune:
+    with mock.patch.object(trends, "tune", wraps=trends.tune) as tune:
         ensemble(regress(network, networks.grid(), {"t": "temperature"}), 2).compute()
-    assert tune.call_count == 1
+    assert tune.call_count == 2  # the normals, and the anomalies
 
 
 def test_errors_that_stay_with_a_place_become_persistent_members():
@@ -74,6 +70,7 @@ def test_errors_that_stay_with_a_place_become_persistent_members():
     network = networks.stations(150, 160, t=random.normal(0, 1, 150) + random.normal(0, 1, (160, 150)))
     network["u"] = -network["t"] + random.normal(0, np.sqrt(2), (160, 150))
     fit = regress(network, networks.grid(2, 2), {"t": "temperature", "u": "temperature"}).compute()
-    assert fit["t_persistence"] == pytest.approx(0.5, abs=0.1)
+    passing = (1 - fit["t_lasting_share"].mean()) * (1 - fit["t_persistence"])
+    assert passing == pytest.approx(0.5, abs=0.1)
     assert fit["t_lag1"] == pytest.approx(0, abs=0.1)
     assert fit["correlation"].loc["t", "u"] == pytest.approx(-np.sqrt(0.5), abs=0.05)

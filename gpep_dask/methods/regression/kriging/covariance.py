@@ -1,7 +1,8 @@
 """The covariance's parameters, and their choice by leave-one-out error."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,6 @@ from gpep_dask.numerics.sphere import EARTH_RADIUS_KM, nearest
 
 SHAPE_PARAMETERS = ("length_km", "height_m", "nugget")
 """Then comes the standard deviation of each predictor's slope: static ones first."""
-
-_MOST_TUNING_REPORTS = 30_000
-_PRIOR_STATIONS = 0.03  # the pull towards the first guess, per squared log, in stations' worth of log error
-_SEARCH_STEPS = (1.0, 1.0, 0.5, 0.25)
 
 
 def _taper(distances: np.ndarray, farthest: np.ndarray, full: np.ndarray) -> np.ndarray:
@@ -32,6 +29,8 @@ class Kriging:
     stations: Sites
     responses: np.ndarray
     neighbours: int
+    reach: float = np.inf
+    """Of the local slopes on position and elevation: see `kernels.Model`. Others have no limit."""
 
     def batches(self, targets: Sites, own: np.ndarray | None) -> Iterator[Neighbours]:
         """The neighbourhoods, which do not depend on the parameters."""
@@ -45,15 +44,25 @@ class Kriging:
         parameters: np.ndarray,
         noise: np.ndarray,
         errors: np.ndarray,
+        factors: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The fields of `kernels.krige`. `noise` multiplies each station's nugget."""
+        """The fields of `kernels.krige`.
+
+        `noise` multiplies each station's nugget, and `factors` the parameters at each target.
+        """
         length, height, nugget = parameters[:3]
         places = (
             np.column_stack([one.positions * (EARTH_RADIUS_KM / length), one.elevation / height])
             for one in (self.stations, targets)
         )
         model = kernels.Model(
-            next(places), next(places), nugget * noise, float(nugget), np.ascontiguousarray(parameters[3:])
+            next(places),
+            next(places),
+            nugget * noise,
+            float(nugget),
+            np.ascontiguousarray(parameters[3:]),
+            np.ones((len(targets), parameters.size)) if factors is None else np.ascontiguousarray(factors),
+            np.where(self.stations.is_place, self.reach, np.inf),
         )
         predictors = Predictors.between(self.stations, targets)
         shape = (3 * len(self.responses) + 5, len(targets), self.responses.shape[2])
@@ -66,6 +75,11 @@ def first_guess(stations: Sites) -> np.ndarray:
     """Parameters that suit most networks, scaled to this one."""
     apart = nearest(stations.positions, stations.positions, 4)[1][:, 1:]
     spacing = max(float(np.median(apart)), 0.1) if apart.size else 10.0
+    return np.array([4 * spacing, 1500, 0.12, *(0.5 / predictor_spreads(stations))])
+
+
+def predictor_spreads(stations: Sites) -> np.ndarray:
+    """How much each predictor differs between neighbours; 1 if it does not."""
     close = nearest(stations.positions, stations.positions, 30)[0]
     with np.errstate(invalid="ignore"):
         differences = [column[close] - column[:, None] for column in stations.static.T]
@@ -73,35 +87,47 @@ def first_guess(stations: Sites) -> np.ndarray:
     for j in np.flatnonzero(stations.is_longitude):
         differences[j] = (differences[j] + 180) % 360 - 180
     spreads = np.array([np.sqrt(np.nansum(one**2) / max(np.isfinite(one).sum(), 1)) for one in differences])
-    return np.array([4 * spacing, 1500, 0.12, *(0.5 / np.where(spreads > 0, spreads, 1))])
+    return np.where(spreads > 0, spreads, 1)
 
 
-def tune(kriging: Kriging) -> np.ndarray:
-    """The parameters with the least mean absolute leave-one-out error, drawn towards the first guess."""
-    values, start = kriging.responses[0], first_guess(kriging.stations)
+class Tuning(NamedTuple):
+    """How far a search for the parameters goes."""
+
+    reports: int = 30_000
+    """About the most that are scored in each trial."""
+    pull: float = 0.03
+    """Towards the start, per squared log, in stations' worth of log error."""
+    steps: tuple[float, ...] = (1.0, 1.0, 0.5, 0.25)
+    """In the logs of the parameters."""
+    fewest_stations: int = 100
+
+
+def tune(kriging: Kriging, start: np.ndarray, tuning: Tuning, among: np.ndarray | None = None) -> np.ndarray:
+    """The parameters with the least mean absolute leave-one-out error, at all stations or `among` some."""
+    values = kriging.responses[0]
     reporting = np.flatnonzero(np.isfinite(values).any(axis=1))
-    own = reporting[
-        :: 1 + reporting.size * values.shape[1] // max(_MOST_TUNING_REPORTS, 100 * values.shape[1])
-    ]
+    reporting = reporting if among is None else np.intersect1d(reporting, among)
+    most = max(tuning.reports, tuning.fewest_stations * values.shape[1])
+    own = reporting[:: 1 + reporting.size * values.shape[1] // most]
     if reporting.size < 3:
         return start
-    single = Kriging(kriging.stations, kriging.responses[:1], kriging.neighbours)
+    single = replace(kriging, responses=kriging.responses[:1])
     targets, noise = kriging.stations.take(own), np.ones(len(values))
     batches = list(single.batches(targets, own))
 
     def loss(logs: np.ndarray) -> float:
         estimates = single.at(targets, iter(batches), start * np.exp(logs), noise, values)[kernels.KRIGED]
         error = np.nansum(np.abs(estimates - values[own]), dtype=float)
-        return float(np.log(error + 1e-9) + _PRIOR_STATIONS * np.sum(logs**2) / own.size)
+        return float(np.log(error + 1e-9) + tuning.pull * np.sum(logs**2) / own.size)
 
-    return start * np.exp(_pattern_search(loss, start.size))
+    return start * np.exp(_pattern_search(loss, start.size, tuning.steps))
 
 
-def _pattern_search(loss: Callable[[np.ndarray], float], size: int) -> np.ndarray:
+def _pattern_search(loss: Callable[[np.ndarray], float], size: int, steps: tuple[float, ...]) -> np.ndarray:
     """One coordinate at a time. The loss is float32, too rough for gradients by differences."""
     best = np.zeros(size)
     least = loss(best)
-    for step in _SEARCH_STEPS:
+    for step in steps:
         for move in step * np.eye(size):
             for direction in (move, -move):
                 moved = False
@@ -114,7 +140,7 @@ def _pattern_search(loss: Callable[[np.ndarray], float], size: int) -> np.ndarra
     return best
 
 
-def station_noise(errors: np.ndarray, variance: np.ndarray, nugget: float) -> np.ndarray:
+def station_noise(errors: np.ndarray, variance: np.ndarray, nugget: np.ndarray | float) -> np.ndarray:
     """Larger nuggets for gauges that keep disagreeing with their neighbours, as by reading at another hour.
 
     `errors` are standardised. Each counts against the network's at its step, so a wet record is no fault.

@@ -22,19 +22,30 @@ VARIANCE, DISAGREEMENT, NEAR_ERROR, BROAD_ERROR, LARGEST = range(5)
 """What is returned once: the kriging variance, the first response's mean square about its estimate, the
 mean squared standardised errors, and the last response's largest value."""
 
+LENGTH, HEIGHT, NUGGET, FIRST_SLOPE = range(4)
+"""The order of the covariance's parameters."""
+
 _EDGE_NUGGET = 0.5
 # Limits on a slope's terms, in standard deviations: float32 must still resolve the nugget.
 _STEEPEST_RMS, _STEEPEST_TERM = 6.0, 30.0
 
 
 class Model(NamedTuple):
-    """Places in units of the two lengths, as ``(site, 4)``; each station's nugget; each slope's deviation."""
+    """The covariance, as the kernels read it."""
 
     stations: np.ndarray
+    """``(site, 4)``: x, y, z and elevation in units of the two lengths, and likewise `targets`."""
     targets: np.ndarray
     nuggets: np.ndarray
+    """Each station's."""
     nugget: float
+    """A target's."""
     slopes: np.ndarray
+    """The standard deviation of each predictor's slope."""
+    factors: np.ndarray
+    """``(target, parameter)``: local multipliers of length, height, nugget and each of `slopes`."""
+    reach: np.ndarray
+    """How far each predictor's local slope extrapolates, in standard deviations of the neighbours' values."""
 
 
 @kernel
@@ -44,19 +55,41 @@ def _correlations(
     """Between the candidates and, in the last row, from the target to each."""
     for k in range(stations.size):
         for axis in range(4):
-            offsets[axis, k] = model.stations[stations[k], axis] - model.targets[cell, axis]
+            apart = model.stations[stations[k], axis] - model.targets[cell, axis]
+            offsets[axis, k] = apart / model.factors[cell, HEIGHT if axis == 3 else LENGTH]
     for i in range(stations.size + 1):
         for first in range(0, i, LANES):
             squared = splat(0)
             for axis in range(4):
-                apart = load(offsets, axis, first) - (offsets[axis, i] if i < stations.size else 0)
-                squared = fma(apart, apart, squared)
+                between = load(offsets, axis, first) - (offsets[axis, i] if i < stations.size else 0)
+                squared = fma(between, between, squared)
             store(exp(0 - minimum(sqrt(squared), 25.0)), table, i, first)
+
+
+@kernel
+def _bring_within_reach(design: np.ndarray, count: int, taper: np.ndarray, reaches: np.ndarray) -> None:
+    """Move the target's predictors smoothly to within so many deviations of its neighbours' mean."""
+    for j, reach in enumerate(reaches):
+        if np.isinf(reach):
+            continue
+        total, sums, squares = splat(1e-30), splat(0), splat(0)
+        for k in range(count):
+            total += load(taper, k)
+            sums = fma(load(taper, k), load(design, j, k), sums)
+        mean = sums / total
+        for k in range(count):
+            apart = load(design, j, k) - mean
+            squares = fma(load(taper, k) * apart, apart, squares)
+        beyond = minimum(mean * mean / (reach * reach * squares / total + 1e-30), 1e15)
+        shift = mean / sqrt(sqrt(fma(beyond, beyond, 1))) - mean
+        for k in range(count):
+            store(load(design, j, k) + shift, design, j, k)
 
 
 @kernel
 def _solve(
     model: Model,
+    cell: int,
     stations: np.ndarray,
     table: np.ndarray,
     chosen: np.ndarray,
@@ -68,18 +101,21 @@ def _solve(
     ones: np.ndarray,
 ) -> Lanes:
     """Fill in the kriging `weights`, and return the variance."""
+    factors = model.factors[cell]
+    _bring_within_reach(design, count, taper, model.reach)
     for j in range(len(design)):
         squares, total = splat(1e-30), splat(0)
         for k in range(count):
             squares = fma(load(taper, k) * load(design, j, k), load(design, j, k), squares)
             total += load(taper, k)
-        slope = minimum(_STEEPEST_RMS * sqrt(total / squares), model.slopes[j])
+        slope = minimum(_STEEPEST_RMS * sqrt(total / squares), model.slopes[j] * factors[FIRST_SLOPE + j])
         for k in range(count):
             term = minimum(maximum(load(design, j, k) * slope, -_STEEPEST_TERM), _STEEPEST_TERM)
             store(where(squares == squares, term, 0), design, j, k)
     for i in range(count):
+        nugget = model.nuggets[stations[chosen[i]]] * factors[NUGGET]
         for k in range(i + 1):
-            value = splat(table[chosen[i], chosen[k]] if k < i else 1 + model.nuggets[stations[chosen[i]]])
+            value = splat(table[chosen[i], chosen[k]] if k < i else 1 + nugget)
             for j in range(len(design)):
                 value = fma(load(design, j, i), load(design, j, k), value)
             store(value, matrix, i, k)
@@ -99,7 +135,7 @@ def _solve(
     for k in range(count):
         store(fma(load(ones, k), to_mean, load(weights, k)), weights, k)
     solve_backward(matrix, count, weights)
-    return maximum(1 - explained + to_mean * (1 - total), 0) + model.nugget
+    return maximum(1 - explained + to_mean * (1 - total), 0) + model.nugget * factors[NUGGET]
 
 
 @kernel
@@ -120,15 +156,17 @@ def krige(
     result = np.empty((3 * len(responses) + 5, targets, steps), np.float32)
     variance = splat(0)
     for target in range(targets):
-        stations = neighbours.candidates[target]
-        _correlations(model, neighbours.targets[target], stations, offsets, table)
+        cell, stations = neighbours.targets[target], neighbours.candidates[target]
+        _correlations(model, cell, stations, offsets, table)
         for first in range(0, steps, LANES):
             count, changed = gather_weights(neighbours, target, first, chosen, taper)
             if changed or first == 0 or len(predictors.dynamic):
                 if count > len(matrix):
                     matrix = np.zeros((count, count, LANES), np.float32)
                 fill_design(predictors, neighbours, target, first, chosen, count, taper, design)
-                variance = _solve(model, stations, table, chosen, count, taper, design, matrix, weights, ones)
+                variance = _solve(
+                    model, cell, stations, table, chosen, count, taper, design, matrix, weights, ones
+                )
             store(variance, result, len(result) - 5 + VARIANCE, target, first)
             _combine(responses, errors, stations, chosen, count, taper, weights, first, result, target)
     return result

@@ -1,189 +1,108 @@
-"""The kriging estimator: its parameters, how they are learnt, and its distributions."""
+"""The kriging estimator: how its parameters are learnt, and its two passes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, ndtr
 
-from gpep_dask.methods.regression.kriging import calibration, covariance
-from gpep_dask.methods.regression.kriging.kernels import (
-    BROAD_ERROR,
-    BROAD_MEAN,
-    DISAGREEMENT,
-    KRIGED,
-    LARGEST,
-    NEAR_ERROR,
-    NEAR_MEAN,
-    VARIANCE,
-)
+from gpep_dask.methods.regression.kriging import covariance
+from gpep_dask.methods.regression.kriging.anomalies import Anomalies
+from gpep_dask.methods.regression.kriging.distribution import distribution
+from gpep_dask.methods.regression.kriging.features import features_of, prior_coefficients
+from gpep_dask.methods.regression.kriging.training import calibrate
+from gpep_dask.methods.regression.kriging.trends import Kriged
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.sites import Estimate, Network, Sites
 from gpep_dask.methods.regression.transforms import Transform
+from gpep_dask.numerics.lanes import padded
+from gpep_dask.numerics.regions import Regions
+from gpep_dask.numerics.seasons import SEASONS
 
-_ROOT, _EVENT, _AMOUNT = 0, 3, 6  # where each response's fields start, for a variable with occurrence
-_MOST_CASES = 12_000
-_PROBABILITY_PRIOR = np.array([-2.0, 4.0, 0.1, 0.1, 0.0, 0.0])
-_AMOUNT_PRIOR = np.array([0.0, 0.0, 0.0, 0.9, 0.0, 0.0])
-_VALUE_PRIOR = np.zeros(1)
-_VARIANCE_PRIOR = np.array([0.1, 0.1, 0.25, 0.4, 0.1])
+_TARGET_STEPS = 150_000  # at a time, so that the temporary fields stay in the cache
+_TUNING_REPORTS, _FEWEST_REGION_REPORTS = 30_000, 4000
+_TUNING_STATIONS = 100  # of a region, about
 
 
-def parameter_sizes(variable: Variable) -> dict[str, int]:
-    """The length of each array of parameters, but for `noise`, which has one per station."""
-    sizes = {
-        "covariance": len(covariance.SHAPE_PARAMETERS) + len(variable.predictors or ()),
-        "variance": _VARIANCE_PRIOR.size,
+def parameter_shapes(variable: Variable, regions: int) -> dict[str, dict[str, int]]:
+    """The dimensions of what `KrigingModel.learn` gives, but for `noise`, which has one value per station."""
+    by_region = {"kriging_region": regions}
+    return {
+        "covariance": by_region | {"term": len(covariance.SHAPE_PARAMETERS) + len(variable.predictors or ())},
+        "usual_variance": by_region,
+        **{
+            key: by_region | {"kriging_season": len(SEASONS), "term": len(features)}
+            for key, features in prior_coefficients(variable).items()
+        },
     }
-    if variable.occurrence:
-        return sizes | {"location": _AMOUNT_PRIOR.size, "probability": _PROBABILITY_PRIOR.size}
-    return sizes | {"location": _VALUE_PRIOR.size}
 
 
 @dataclass(frozen=True)
 class KrigingModel:
-    """Kriges the value or, with occurrence, its root, event indicator and itself with one set of weights."""
+    """Kriging about a climatology, calibrated by region and season on leave-one-out errors."""
 
     variable: Variable
     neighbours: int
     transform_at: Callable[[Sites], Transform]
+    regions: Regions
     parameters: Mapping[str, Any]
+    """From `learn`, and the `extremes` of `tails.learn_extremes`."""
+    cell_km: float = 0.0
 
     def withhold(self, network: Network) -> tuple[Estimate, np.ndarray]:
         """Leave-one-out estimates, and their errors over the kriging deviation."""
-        fields, errors = self._leave_one_out(network)
-        return self._distribution(fields, network.sites), errors
+        anomalies = self._anomalies(network)
+        kriged, errors = self._leave_one_out(anomalies, self.parameters)
+        return self._distribution(anomalies, kriged, network.sites), errors
 
     def predict(self, network: Network, errors: np.ndarray, targets: Sites) -> Estimate:
         """The distribution at each target."""
-        return self._distribution(self._krige(network, errors, targets, None), targets)
+        anomalies, parts = self._anomalies(network), []
+        kriging = anomalies.kriging(self.regions, self.neighbours, self.parameters)
+        pieces = min(1 + len(targets) * network.values.shape[1] // _TARGET_STEPS, len(targets))
+        for rows in np.array_split(np.arange(len(targets)), pieces):
+            part = targets.take(rows)
+            parts.append(
+                self._distribution(anomalies, kriging.at(part, anomalies.trends(part), errors), part)
+            )
+        return Estimate.joined(parts)
 
     def learn(self, network: Network) -> dict[str, np.ndarray]:
-        """All parameters, from a network's leave-one-out predictions."""
-        learnt = {"covariance": covariance.tune(self._kriging(network)), "noise": np.ones(len(network.sites))}
-        fields, errors = replace(self, parameters=learnt)._leave_one_out(network)
+        """The parameters, from a network's leave-one-out predictions."""
+        anomalies, learnt = self._anomalies(network), self._tune(network)
+        kriging = anomalies.kriging(self.regions, self.neighbours, learnt)
+        plain = kriging.withheld(anomalies.trends(network.sites))
+        learnt = learnt | {"usual_variance": kriging.usual_variance(plain)}
         if self.variable.occurrence:
-            learnt["noise"] = covariance.station_noise(errors, fields[VARIANCE - 5], learnt["covariance"][2])
-            fields, _ = replace(self, parameters=learnt)._leave_one_out(network)
-        return learnt | self._calibrate(fields, network)
-
-    def _kriging(self, network: Network) -> covariance.Kriging:
-        values = network.values
-        if self.variable.occurrence:
-            amounts = np.maximum(values, 0)
-            responses = np.stack(
-                [np.sqrt(amounts), network.events(self.variable.event_threshold or 0), amounts]
+            learnt["noise"] = covariance.station_noise(
+                kriging.errors(plain), plain.variance, plain.nugget[:, 0]
             )
-        else:
-            responses = self.transform_at(network.sites).forward(values)[None]
-        return covariance.Kriging(network.sites, np.ascontiguousarray(responses, np.float32), self.neighbours)
+        kriged, _ = self._leave_one_out(anomalies, learnt)
+        return learnt | calibrate(anomalies, features_of(anomalies, kriged, network.sites), self.regions)
 
-    def _krige(
-        self, network: Network, errors: np.ndarray, targets: Sites, own: np.ndarray | None
-    ) -> np.ndarray:
-        kriging = self._kriging(network)
-        return kriging.at(
-            targets,
-            kriging.batches(targets, own),
-            self.parameters["covariance"],
-            self.parameters["noise"],
-            errors,
-        )
+    def _anomalies(self, network: Network) -> Anomalies:
+        return Anomalies(self.variable, network, self.transform_at)
 
-    def _leave_one_out(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
-        stations, own = network.sites, np.arange(len(network.sites))
-        plain = self._krige(network, network.values, stations, own)
-        errors = (plain[KRIGED] - self._kriging(network).responses[0]) / np.sqrt(plain[VARIANCE - 5])
-        return self._krige(network, errors, stations, own), errors
+    def _tune(self, network: Network) -> dict[str, np.ndarray]:
+        """Each region's covariance, on steps from all seasons."""
+        sites, members = network.sites, self.regions.members(network.sites.positions)
+        guesses = [covariance.first_guess(sites.take(own) if own.size > 3 else sites) for own in members]
+        learnt = {"covariance": np.array(guesses), "noise": np.ones(len(sites))}
+        reports = max(_TUNING_REPORTS // len(members), _FEWEST_REGION_REPORTS)
+        steps = padded(reports // int(np.clip(len(sites) // len(members), 1, _TUNING_STATIONS)))
+        thinned = self._anomalies(network.thinned(steps, only_wet=self.variable.occurrence))
+        kriging = thinned.kriging(self.regions, self.neighbours, learnt)
+        tuning = covariance.Tuning(reports, pull=0.1, steps=(1.0, 0.5, 0.25), fewest_stations=60)
+        tuned = [kriging.tuned(guess, tuning, own) for guess, own in zip(guesses, members, strict=True)]
+        return learnt | {"covariance": np.array(tuned)}
 
-    def _features(self, fields: np.ndarray, sites: Sites) -> dict[str, list[Any]]:
-        variance, disagreement, near, broad = (
-            fields[i - 5] for i in (VARIANCE, DISAGREEMENT, NEAR_ERROR, BROAD_ERROR)
-        )
-        spreads = [1.0, variance, variance * near, variance * broad, disagreement]
-        if not self.variable.occurrence:
-            return {"location": [fields[NEAR_MEAN] - fields[KRIGED]], "variance": spreads}
-        forward, wet = self.transform_at(sites).forward, np.clip(fields[_EVENT + KRIGED], 0, 1)
-        root, share = np.maximum(fields[_ROOT + KRIGED], 0), fields[_EVENT + NEAR_MEAN]
-        where_wet = forward(fields[_AMOUNT + NEAR_MEAN] / np.maximum(share, 1e-6))
-        amounts = [forward(root * root), forward(np.maximum(fields[_AMOUNT + KRIGED], 0)), where_wet]
-        odds = [np.log((one + 2e-3) / (1.002 - one)) for one in (share, fields[_EVENT + BROAD_MEAN])]
-        # A root's variance, carried into model space near the expected amount.
-        typical = root + np.sqrt(spreads[3]) + 0.1
-        stretch = np.square(
-            (forward(np.square(1.1 * typical)) - forward(np.square(typical))) / (0.1 * typical)
-        )
-        return {
-            "probability": [1.0, wet, *odds, np.log1p(root), np.log1p(spreads[3])],
-            "location": [1.0, *amounts, wet, np.sqrt(stretch * spreads[3])],
-            "variance": [1.0, variance, *(stretch * one for one in spreads[2:])],
-        }
+    def _leave_one_out(self, anomalies: Anomalies, learnt: Mapping[str, Any]) -> tuple[Kriged, np.ndarray]:
+        """The errors of a first pass give the spread in a second."""
+        kriging = anomalies.kriging(self.regions, self.neighbours, learnt)
+        trends = anomalies.trends(anomalies.network.sites)
+        errors = kriging.errors(kriging.withheld(trends))
+        return kriging.withheld(trends, errors), errors
 
-    def _calibrate(self, fields: np.ndarray, network: Network) -> dict[str, np.ndarray]:
-        variable, learnt = self.variable, {}
-        usable = np.isfinite(network.values) & np.isfinite(fields[KRIGED])
-        if variable.occurrence:
-            usable &= fields[_EVENT + BROAD_MEAN] > 0
-        cases = np.flatnonzero(usable)
-        cases = np.sort(
-            np.random.default_rng(0).permutation(cases)[: _MOST_CASES * (1 + variable.occurrence)]
-        )
-        features = {
-            key: np.array([np.broadcast_to(one, usable.shape).flat[cases] for one in group], float)
-            for key, group in self._features(fields, network.sites).items()
-        }
-        forward = self.transform_at(network.sites).forward
-        observed, poe, exponent = forward(network.values).flat[cases].astype(float), None, None
-        if variable.occurrence:
-            events = network.events(variable.event_threshold or 0).flat[cases]
-            learnt["probability"] = calibration.fit_probability(
-                features["probability"], events, _PROBABILITY_PRIOR
-            )
-            if variable.transform == "boxcox":
-                observed, exponent = events * network.values.flat[cases].astype(float), variable.exponent
-                poe = expit(learnt["probability"] @ features["probability"])
-            else:
-                features, observed = (
-                    {key: one[:, events > 0] for key, one in features.items()},
-                    observed[events > 0],
-                )
-        else:
-            observed -= fields[KRIGED].flat[cases]
-        # The first two variance features have no units: give them the size of the others.
-        size = float(features["variance"][3].mean()) if observed.size else 0.0
-        start = (
-            _AMOUNT_PRIOR if variable.occurrence else _VALUE_PRIOR,
-            _VARIANCE_PRIOR * [size + 1e-12, size + 1e-12, 1, 1, 1],
-        )
-        learnt["location"], learnt["variance"] = calibration.fit_distribution(
-            features["location"], features["variance"], observed, poe, exponent, start
-        )
-        return learnt
-
-    def _distribution(self, fields: np.ndarray, sites: Sites) -> Estimate:
-        variable, transform = self.variable, self.transform_at(sites)
-        sums = {
-            key: sum(
-                np.float32(weight) * one for weight, one in zip(self.parameters[key], group, strict=True)
-            )
-            for key, group in self._features(fields, sites).items()
-        }
-        mu, sigma, largest, poe = sums["location"], np.sqrt(sums["variance"]), fields[LARGEST - 5], None
-        if variable.occurrence:
-            # The last factor makes a dry neighbourhood exactly dry, without a step.
-            poe = expit(sums["probability"]) * np.minimum(fields[_EVENT + BROAD_MEAN] * 1e3, 1)
-            largest = transform.forward(largest) if variable.cap else largest
-        else:
-            mu = mu + fields[KRIGED]
-            if variable.threshold is not None:
-                poe = ndtr(
-                    (mu - transform.forward(np.full_like(mu, variable.threshold))) / np.maximum(sigma, 1e-12)
-                )
-        value = np.clip(transform.inverse(mu), *variable.bounds)
-        if variable.transform != "none":  # the mean, by three-point Gauss-Hermite
-            tails = (
-                np.clip(transform.inverse(mu + side * 3**0.5 * sigma), *variable.bounds) for side in (-1, 1)
-            )
-            value = (4 * value + next(tails) + next(tails)) / 6
-        return Estimate(mu, sigma, poe, value * poe if variable.occurrence else value, largest)
+    def _distribution(self, anomalies: Anomalies, kriged: Kriged, sites: Sites) -> Estimate:
+        features = features_of(anomalies, kriged, sites)
+        return distribution(anomalies, features, sites, self.regions, self.parameters, self.cell_km)

@@ -1,0 +1,1 @@
+"""The monthly normals that kriging interpolates about, learnt from stations and terrain."""

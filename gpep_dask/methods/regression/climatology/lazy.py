@@ -1,0 +1,1 @@
+"""The climatology as lazy parameters and fields."""
