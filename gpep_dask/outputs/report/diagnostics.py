@@ -12,7 +12,7 @@ from gpep_dask.preparation.times import shown
 
 _MOST_MAPS = 12
 _SHOWN_LAST = ("time", "season", "member")
-_REPEATS_PRODUCT = ("_mu", "_max")
+_REPEATS_PRODUCT = ("_mu", "_max", "_tail_low", "_tail_high", "_noise_share")
 
 
 def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Figure | pd.DataFrame]]:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from gpep_dask.errors import InputError
 from gpep_dask.outputs.report import figures
 from gpep_dask.outputs.report.diagnostics import diagnostic_parts
+from gpep_dask.outputs.report.period import period_parts
 from gpep_dask.outputs.report.product import main_variables, product_figures
 from gpep_dask.outputs.report.verification import validation_figures
 from gpep_dask.outputs.store.folder import Folder
@@ -41,6 +42,7 @@ def write_report(store: Folder, path: Path) -> Path:
     with mpl.rc_context(figures.STYLE):
         sections = {
             name: _rendered(("", one) for one in product_figures(product, name, stations))
+            + _rendered(period_parts(product, name, groups, case))
             for name in main_variables(product)
         }
         sections["Validation"] = (
