@@ -21,11 +21,14 @@ def positions(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
 
 
 def cell_spacing(grid: xr.Dataset | xr.DataArray, dim: str) -> float:
-    """Kilometres between cells along `dim`, in the middle of the grid."""
+    """Kilometres between cells along `dim`, in the middle of the grid. If it has no position, the median."""
     middle = {name: (grid.sizes[name] - 1) // 2 for name in spatial_dims(grid)}
     window = {name: slice(i, i + 1 + (name == dim)) for name, i in middle.items()}
     first, second = unit_vectors(*positions(grid.isel(window))).reshape(2, 3)
-    return float(distance_km(first, second))
+    if np.isfinite(first + second).all():
+        return float(distance_km(first, second))
+    cells = np.moveaxis(unit_vectors(*positions(grid)), spatial_dims(grid).index(dim), 0)
+    return float(np.nanmedian(distance_km(cells[1:], cells[:-1])))
 
 
 def spatial_coords(grid: xr.Dataset | xr.DataArray) -> dict[Any, xr.Variable]:

@@ -126,3 +126,12 @@ def test_regress_and_ensemble_compute_nothing(forbid_compute):
 def test_bad_settings_are_refused_at_once(variables, message):
     with pytest.raises(InputError, match=message):
         regress(network_of(), networks.grid(), variables)
+
+
+def test_a_cell_without_a_position_stays_empty_even_in_the_middle(run):
+    target = networks.grid()
+    lat, lon = (one.values.copy() for one in xr.broadcast(target["lat"], target["lon"]))
+    lat[4, 5] = lon[4, 5] = np.nan
+    places = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    _, members = run(network_of(), xr.Dataset({"elev": (("y", "x"), target["elev"].values)}, places))
+    assert (members["t"].isnull() == np.isnan(lat)).all()
