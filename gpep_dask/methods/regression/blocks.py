@@ -145,7 +145,16 @@ class Block:
     def kriging(self, name: str) -> KrigingModel | FirstEdition:
         """A variable's kriging estimator, with whatever parameters are known yet."""
         recipe, prefix = self.recipe, f"{name}_kriging_"
-        keys = ("covariance", "noise", "usual_variance", "probability", "location", "variance", "extremes")
+        keys = (
+            "covariance",
+            "noise",
+            "spreads",
+            "usual_variance",
+            "probability",
+            "location",
+            "variance",
+            "extremes",
+        )
         learnt = {
             key: np.asarray(self.parameters[prefix + key]) for key in keys if prefix + key in self.parameters
         }

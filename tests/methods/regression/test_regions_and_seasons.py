@@ -1,3 +1,4 @@
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -63,3 +64,18 @@ def test_a_random_field_has_each_regions_length_and_unit_variance():
         assert np.mean(part[..., 1:] * part[..., :-1]) / part.var() == pytest.approx(
             np.exp(-11.1 / length), abs=0.03
         )
+
+
+def test_a_step_does_not_depend_on_the_block_or_period_that_it_is_in():
+    network = networks.with_gaps(networks.stations(30, 120, t=networks.temperature, prcp=networks.rain), 0.1)
+    random, growing = np.random.default_rng(0), np.linspace(0.2, 3, 120)
+    network["t"] = network["t"] + growing[:, None] * random.normal(size=30)
+    axes = {"time": network["time"], "lat": np.linspace(45, 46, 4), "lon": np.linspace(10, 11, 4)}
+    model = xr.DataArray(growing[:, None, None] * random.normal(size=(120, 4, 4)), axes)
+    arguments = network, networks.grid(3, 3), {"t": "temperature", "prcp": "precipitation"}
+    whole = regress(*arguments, predictors={"model": model})
+    part = regress(
+        *arguments, predictors={"model": model}, time=slice("2001-03-25", None), chunks={"time": 20}
+    )
+    whole, part = dask.compute(whole.sel(time=part["time"]), part)
+    xr.testing.assert_allclose(whole, part, rtol=1e-4, atol=1e-4)

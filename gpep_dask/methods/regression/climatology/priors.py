@@ -25,9 +25,9 @@ class Prior:
 
 
 _PRIORS = {
-    # Mountain surfaces cool by 4 to 6 K/km, less than free air (Minder et al. 2010).
+    # Mountain surfaces cool by 4 to 6 K/km, less than free air.
     "temperature": Prior(False, lapse=-5.5e-3, doubt=1e-3, site_days=2, season_days=10),
-    # 0.4 to 0.7 per km through the year in Liston and Elder (2006).
+    # Gauge networks in mountains show 0.3 to 1 per km, the most in winter.
     "precipitation": Prior(
         True,
         lapse=5.5e-4,

@@ -55,9 +55,10 @@ class Places:
         """The `trends` of stations. Given normals already hold the effect of terrain."""
         if self.given is not None:
             prior = replace(prior, lapse=0.0, uplift=0.0)
+        spreads = covariance.predictor_spreads(self.sites)
         if not self.relief.shape[1]:
-            return Trends.of(self.sites, prior.lapse, prior.ratio)
-        own = Trends.of(self.sites, prior.lapse * (not prior.uplift), prior.ratio)
+            return Trends.of(self.sites, spreads, prior.lapse, prior.ratio)
+        own = Trends.of(self.sites, spreads, prior.lapse * (not prior.uplift), prior.ratio)
         reach = _RELIEF_REACH if prior.ratio else REACH * HEIGHT_SCALE
         return own.plus(self._relief_trends, prior.uplift * _UPLIFTED, HEIGHT_SCALE, reach)
 

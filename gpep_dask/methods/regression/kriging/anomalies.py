@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpep_dask.methods.regression.climatology.priors import prior_of
+from gpep_dask.methods.regression.kriging.covariance import predictor_spreads
 from gpep_dask.methods.regression.kriging.slopes import REACH, Trends
 from gpep_dask.methods.regression.kriging.trends import TrendKriging
 from gpep_dask.methods.regression.settings import Variable
@@ -51,7 +52,7 @@ class Anomalies:
         normals = self._own_normals
         prior, scores = prior_of(variable), self.transform_at(sites).forward(values)
         lapse = prior.lapse if sites.climate is None and (variable.occurrence or not prior.ratio) else 0.0
-        trends = Trends.of(sites, lapse, variable.occurrence)
+        trends = Trends.of(sites, learnt["spreads"][:-1], lapse, variable.occurrence)
         ratios = None
         if variable.occurrence:
             ratios = np.maximum(values, 0) / np.exp(normals)
@@ -59,15 +60,17 @@ class Anomalies:
         elif sites.climate is None:
             responses = [scores]
         else:
-            own, variances = self._in_model_space(normals, sites), self.in_model_space(sites).variance
-            usual = float(np.ma.filled(np.ma.median(np.ma.masked_invalid(variances)), 1))
-            scale = _NORMAL_SCALE * (usual + 1e-12) ** 0.5
-            responses, trends = (
-                [scores - own],
-                trends.plus(self._departure(own, sites), 0.0, scale, REACH * scale),
-            )
+            own, scale = self._in_model_space(normals, sites), _NORMAL_SCALE * float(learnt["spreads"][-1])
+            responses = [scores - own]
+            trends = trends.plus(self._departure(own, sites), 0.0, scale, REACH * scale)
         stacked = np.array(responses + [scores] * variable.cap, np.float32)
         return TrendKriging(sites, stacked, trends, regions, neighbours, learnt, ratios)
+
+    def spreads(self) -> np.ndarray:
+        """The `predictor_spreads`, and the usual error of a normal. They must not follow the block."""
+        sites = self.network.sites
+        usual = np.ma.filled(np.ma.median(np.ma.masked_invalid(self.in_model_space(sites).variance)), 1)
+        return np.append(predictor_spreads(sites), np.sqrt(usual + 1e-12))
 
     def trends(self, sites: Sites) -> np.ndarray:
         """The predictors, and the normal: a site's usual departure is greater in some kinds of weather."""

@@ -29,6 +29,7 @@ def parameter_shapes(variable: Variable, regions: int) -> dict[str, dict[str, in
     by_region = {"kriging_region": regions}
     return {
         "covariance": by_region | {"term": len(covariance.SHAPE_PARAMETERS) + len(variable.predictors or ())},
+        "spreads": {"term": len(variable.predictors or ()) + 1},
         "usual_variance": by_region,
         **{
             key: by_region | {"kriging_season": len(SEASONS), "term": len(features)}
@@ -88,6 +89,7 @@ class KrigingModel:
         sites, members = network.sites, self.regions.members(network.sites.positions)
         guesses = [covariance.first_guess(sites.take(own) if own.size > 3 else sites) for own in members]
         learnt = {"covariance": np.array(guesses), "noise": np.ones(len(sites))}
+        learnt["spreads"] = self._anomalies(network).spreads()
         reports = max(_TUNING_REPORTS // len(members), _FEWEST_REGION_REPORTS)
         steps = padded(reports // int(np.clip(len(sites) // len(members), 1, _TUNING_STATIONS)))
         thinned = self._anomalies(network.thinned(steps, only_wet=self.variable.occurrence))

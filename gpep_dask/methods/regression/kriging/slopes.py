@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpep_dask.methods.regression.kriging.covariance import predictor_spreads
 from gpep_dask.methods.regression.sites import Sites
 from gpep_dask.numerics.surroundings import Surroundings
 
@@ -36,9 +35,12 @@ class Trends(NamedTuple):
     """The slope that holds at any gap, as a lapse rate does."""
 
     @classmethod
-    def of(cls, stations: Sites, lapse: float, ratio: bool) -> "Trends":
-        """The stations' own, with the prior slope `lapse` on elevation. That of a `ratio` levels off too."""
-        scale = np.where(stations.is_height, HEIGHT_SCALE, predictor_spreads(stations)[stations.is_trend])
+    def of(cls, stations: Sites, spreads: np.ndarray, lapse: float, ratio: bool) -> "Trends":
+        """The stations' own, with the prior slope `lapse` on elevation. That of a `ratio` levels off too.
+
+        `spreads` are the `predictor_spreads`.
+        """
+        scale = np.where(stations.is_height, HEIGHT_SCALE, spreads[stations.is_trend])
         prior = lapse * stations.is_height
         reach = _RATIO_REACH if ratio else np.where(stations.is_height, REACH, np.inf)
         return cls(stations.trends, prior, scale, reach * scale, prior * (not ratio))
