@@ -148,7 +148,8 @@ def prepare_dataset(
     data = on_regular_steps(data, label)
     given: dict[str, GivenUnits] = {}
     are_reports = "station" in data.dims
-    if are_reports and "lat" in data.coords and data["lat"].size and np.isnan(data["lat"].values).all():
+    in_memory = "lat" in data.coords and data["lat"].chunks is None
+    if are_reports and in_memory and data["lat"].size and np.isnan(data["lat"].values).all():
         raise InputError(f"The {label} have no positions. Open them together with their station list.")
     if are_reports and "elev" in data.variables and data["elev"].dtype.kind in "fiu":
         data = data.copy()
