@@ -1,6 +1,7 @@
 """Plans, scores and status as lines of text."""
 
 import math
+from typing import TYPE_CHECKING
 
 import xarray as xr
 from dask.utils import format_bytes, parse_bytes
@@ -10,7 +11,9 @@ from gpep_dask.execution.job import Job
 from gpep_dask.locations import redacted
 from gpep_dask.outputs.store.claim import holder
 from gpep_dask.outputs.store.folder import Folder
-from gpep_dask.outputs.store.status import Status
+
+if TYPE_CHECKING:  # it imports zarr, which `check` does without
+    from gpep_dask.outputs.store.status import Status
 
 
 def plan_lines(case: Case, job: Job) -> list[str]:
@@ -67,7 +70,7 @@ def _significant(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def status_lines(folder: Folder, status: Status) -> list[str]:
+def status_lines(folder: Folder, status: "Status") -> list[str]:
     """Each stage's blocks, and the verdict."""
     lines = [f"{dim}: {span}" for dim, span in status.spans.items()]
     lines += [

@@ -9,6 +9,13 @@ MONTHLY = 0
 _DAY = 86400
 
 
+def is_time(variable: xr.Variable) -> bool:
+    """Whether it holds NumPy or cftime dates."""
+    return variable.dtype.kind == "M" or (
+        variable.dtype == object and variable.size > 0 and hasattr(variable.values.flat[0], "calendar")
+    )
+
+
 def seconds(times: np.ndarray) -> np.ndarray:
     """Whole seconds since 1970 in the times' own calendar."""
     times = np.asarray(times)

@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
-from gpep_dask.numerics.steps import seconds
+from gpep_dask.numerics.steps import is_time, seconds
 from gpep_dask.outputs.settings import Storage
 
 # So that a missing object always means an unwritten block.
@@ -17,13 +17,6 @@ _WRITE_ALL: Any = {"write_empty_chunks": True}
 _CHUNK_EDGES = {"member": 1, "time": 32, "point": 4096}
 _SPACE_EDGE = 80
 _SMALLEST_CHUNK = 30_000
-
-
-def is_time(variable: xr.Variable) -> bool:
-    """Whether it holds NumPy or cftime dates."""
-    return variable.dtype.kind == "M" or (
-        variable.dtype == object and variable.size > 0 and hasattr(variable.values.flat[0], "calendar")
-    )
 
 
 def stored_dtype(variable: xr.Variable, *, is_coordinate: bool = False) -> np.dtype:

@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
-import zarr
 
 from gpep_dask.errors import StoreError
 from gpep_dask.locations import filesystem, is_url, redacted
+
+if TYPE_CHECKING:  # slow to import, and `check` reads only the records
+    import zarr
 
 FORMAT_VERSION = 1
 RECORDS = "_run"
@@ -78,8 +80,10 @@ class Folder:
         if self.system.exists(f"{self.path}/{relative}"):
             self.system.rm(f"{self.path}/{relative}", recursive=True)
 
-    def root(self, mode: Any = "r+", zarr_format: Any = None) -> zarr.Group:
+    def root(self, mode: Any = "r+", zarr_format: Any = None) -> "zarr.Group":
         """The root group, as it is now and not as last consolidated."""
+        import zarr
+
         return zarr.open_group(
             self.location,
             mode=mode,
@@ -90,6 +94,8 @@ class Folder:
 
     def consolidate(self) -> None:
         """Gather all metadata at the root, for readers."""
+        import zarr
+
         with quiet_zarr():
             zarr.consolidate_metadata(self.root().store)
 
@@ -116,6 +122,8 @@ class Folder:
 
     def groups(self) -> list[str]:
         """The root and every group below it."""
+        import zarr
+
         with quiet_zarr():
             nodes = zarr.open_group(self.location, mode="r", storage_options=self.options).members(None)
         return ["", *sorted(name for name, node in nodes if isinstance(node, zarr.Group))]

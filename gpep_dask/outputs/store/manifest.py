@@ -6,9 +6,8 @@ from typing import Any
 
 from gpep_dask.errors import StoreError
 from gpep_dask.execution.job import Job
-from gpep_dask.numerics.steps import seconds
+from gpep_dask.numerics.steps import is_time, seconds
 from gpep_dask.outputs.settings import Storage
-from gpep_dask.outputs.store.arrays import is_time
 from gpep_dask.outputs.store.folder import FORMAT_VERSION, MANIFEST, RECORDS, Folder
 from gpep_dask.preparation.times import shown
 
