@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
-    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     ValidationInfo,
@@ -15,9 +14,9 @@ from pydantic import (
     model_validator,
 )
 
+from gpep_dask.case.ensemble.members import Members
 from gpep_dask.case.schema import Case, SteppedPeriod
 from gpep_dask.inputs.source import Location, Source, StationSource
-from gpep_dask.methods.ensemble.blocks import Support
 from gpep_dask.methods.regression.settings import KRIGING, Correlation, Estimator, Interpolation, Variable
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.settings import Settings
@@ -93,21 +92,6 @@ class Terrain(Source):
     may always name them."""
     smoothing: PositiveFloat = 10.0
     """Standard deviation of the Gaussian filter applied before those slopes are taken, km."""
-
-
-class Members(Settings):
-    """The members to draw."""
-
-    members: NonNegativeInt = 10
-    """How many; 0 stops after the fit. Raising it later extends the store."""
-    first_member: PositiveInt = 1
-    """The number of the first."""
-    random_fields: bool = False
-    """Also store each variable's random field as `<var>_rnd`."""
-    support: Support = "point"
-    """What a gauge in the cell would measure, or the cell's mean."""
-    derived: dict[str, str] = Field(default_factory=dict)
-    """Further outputs as formulas of the members, such as ``tmin = "tmean - trange / 2"``."""
 
 
 class NetcdfFiles(Settings):
