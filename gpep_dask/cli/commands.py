@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gpep_dask.cli.exporting import export
 from gpep_dask.errors import InputError, StoreError, warn
 
 if TYPE_CHECKING:
@@ -199,13 +200,7 @@ def status(store: Store) -> None:
     raise typer.Exit(0 if found.complete else 1)
 
 
-@app.command()
-def export(store: Store, folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Write a store as CF NetCDF: a file per member and per group."""
-    from gpep_dask.outputs.netcdf.export import export_store
-    from gpep_dask.outputs.store.folder import Folder
-
-    typer.echo(f"Wrote {len(export_store(Folder(store), folder))} file(s) in {folder}")
+app.command()(export)
 
 
 @app.command()
