@@ -61,6 +61,11 @@ class Stage:
     """Estimated peak memory of one task, for `check`."""
     redo_when_extended: bool = False
     """A summary over an axis, such as station scores: it goes stale when the store grows."""
+    redo_with_more_members: bool = False
+    """A summary over the members."""
+    settings: Mapping[str, Any] | None = None
+    """Of a stage that only reduces the product: what decides its values beyond `Job.settings`. A store may
+    gain such a stage. If they change it is refused, unless `store.redo` is set, which then keeps the rest."""
 
 
 @dataclass(frozen=True)

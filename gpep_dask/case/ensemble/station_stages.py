@@ -52,11 +52,9 @@ class StationStages:
 
     def parameters(self, stored: StoredGroups) -> xr.Dataset:
         """The stored parameters."""
-        return (
-            stored.open_unchunked("fit")
-            .drop_dims(["time", *spatial_dims(self.inputs.target)], errors="ignore")
-            .chunk()
-        )
+        # A fit of the basins' cells alone lies on `point`.
+        dims = ["time", "point", *spatial_dims(self.inputs.target)]
+        return stored.open_unchunked("fit").drop_dims(dims, errors="ignore").chunk()
 
     def _parameters(self, _stored: StoredGroups, _window: Window) -> Groups:
         parameters = estimator_parameters(self.inputs.problem)

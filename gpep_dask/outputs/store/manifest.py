@@ -29,13 +29,20 @@ def read_manifest(folder: Folder) -> dict[str, Any] | None:
 
 def make_manifest(job: Job, storage: Storage) -> dict[str, Any]:
     """The manifest of a store that holds exactly this job."""
-    labels = {dim: axis.labels.variable for stage in job.stages for dim, axis in stage.axes.items()}
+    labels = {
+        dim: axis.labels.variable
+        for stage in job.stages
+        for dim, axis in stage.axes.items()
+        if dim in ("time", "member")  # months and years follow from the steps
+    }
+    reductions = {stage.name: stage.settings for stage in job.stages if stage.settings is not None}
     settings = {**job.settings, "store": storage.model_dump(include={"zarr_format", "keep_bits"})}
     return {
         "format": FORMAT_VERSION,
         "settings": json.loads(json.dumps(settings, default=str)),
         "inputs": dict(job.fingerprint({dim: one.size for dim, one in labels.items()})),
         "stages": [stage.name for stage in job.stages],
+        **({"reductions": json.loads(json.dumps(reductions))} if reductions else {}),
         "axes": {
             dim: (seconds(one.values) if is_time(one) else one.values).tolist() for dim, one in labels.items()
         },
@@ -64,8 +71,20 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], job: Job) 
     return found + [
         f"the stage {name!r} is in the store only"
         for name in stored["stages"]
-        if name not in wanted["stages"]
+        if name not in wanted["stages"] and name not in stored.get("reductions", {})
     ]
+
+
+def changed_reductions(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The stored stages with settings of their own that `wanted` lacks or sets otherwise, and how."""
+    now = wanted.get("reductions", {})
+    changes = {
+        name: list(_changed_settings(settings, now[name], ""))
+        if name in now
+        else [f"the stage {name!r} is in the store only"]
+        for name, settings in stored.get("reductions", {}).items()
+    }
+    return {name: found for name, found in changes.items() if found}
 
 
 def _changed_settings(stored: Any, wanted: Any, key: str) -> Iterator[str]:

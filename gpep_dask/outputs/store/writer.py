@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -50,6 +50,12 @@ def open_for_job(
                     f"{folder.label} was made from something else: {'; '.join(changes[:8])}. "
                     "Choose another output, or replace it with --overwrite."
                 )
+            if stored and not storage.redo and (changed := manifest.changed_reductions(stored, wanted)):
+                changes = list(dict.fromkeys(change for found in changed.values() for change in found))
+                raise StoreError(
+                    f"{folder.label} was reduced otherwise: {'; '.join(changes[:8])}. To replace only those "
+                    f"results, add --set 'store.redo=[\"{names[-1]}\"]'."
+                )
             yield Writer(folder, job, storage, case, wanted, None if changes else stored, check_claim)
     finally:
         claim.__exit__(None, None, None)
@@ -78,11 +84,14 @@ class Writer:
         extended = stored is not None and any(
             wanted["axes"][dim] != labels for dim, labels in stored["axes"].items() if dim != "member"
         )
+        more_members = stored is not None and stored["axes"].get("member") != wanted["axes"].get("member")
+        self._remove(manifest.changed_reductions(stored, wanted) if stored else ())
         first_redone = min(
             (i for i, stage in enumerate(job.stages) if stage.name in storage.redo), default=len(job.stages)
         )
         for i, stage in enumerate(job.stages):
-            if i >= first_redone or (extended and stage.redo_when_extended):
+            stale = (extended and stage.redo_when_extended) or (more_members and stage.redo_with_more_members)
+            if i >= first_redone or stale:
                 self.ledger.pop(stage.name, None)
             for blocks in self.ledger[stage.name].blocks if stage.name in self.ledger else ():
                 blocks.grow({dim: axis.labels.size for dim, axis in stage.axes.items()})
@@ -152,6 +161,13 @@ class Writer:
         self.folder.root().attrs[STATUS] = "complete"
         self.folder.consolidate()
 
+    def _remove(self, stages: Iterable[str]) -> None:
+        paths = [path for name in stages if name in self.ledger for path in self.ledger.pop(name).paths]
+        if paths:
+            self.save()
+        for path in paths:
+            self.folder.remove(path)
+
     def _clear(self, wanted: Mapping[str, Any]) -> None:
         # A manifest that no job matches marks the folder as ours, whenever this is cut short.
         self.folder.write(
@@ -177,8 +193,8 @@ class Writer:
             }
         )
         self.folder.consolidate()
+        self.save()  # first, or a kill between the two would leave stale summaries recorded as finished
         self.folder.write(MANIFEST, wanted)
-        self.save()
         for stage in (stage for stage in self._stages if stage.axes and stage.name in self.ledger):
             record = self.ledger[stage.name]
             for blocks in record.blocks:

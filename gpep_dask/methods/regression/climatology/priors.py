@@ -37,6 +37,10 @@ _PRIORS = {
         season_days=40,
         tail_scales=5,
     ),
+    # The dew point falls by about 2 K/km in mixed air, and faster above it.
+    "dew-point": Prior(False, lapse=-3e-3, doubt=1.5e-3),
+    # The standard atmosphere loses 0.12 hPa/m at sea level and 0.09 at 3000 m.
+    "pressure": Prior(False, lapse=-0.105, doubt=0.01),
     "swe": Prior(True, lapse=8e-4, doubt=3e-4, site_days=2, season_days=60, tail_scales=0.7),
 }
 
