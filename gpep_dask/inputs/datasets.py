@@ -12,7 +12,7 @@ from gpep_dask.errors import InputError, InputWarning, examples, warn
 from gpep_dask.inputs import rasters
 from gpep_dask.inputs.files import TABLE_KINDS, as_plain_file, is_plain_file, kind_of, read_bytes, state_of
 from gpep_dask.inputs.source import Source
-from gpep_dask.locations import is_url, redacted
+from gpep_dask.locations import fresh_options, is_url, is_web, redacted
 from gpep_dask.preparation.blocks import SMALL_BYTES
 from gpep_dask.preparation.units import convert_units, parse_units
 
@@ -37,11 +37,7 @@ def open_parts(location: str, source: Source) -> list[xr.Dataset]:
             if kind == "grib":
                 return _open_grib(as_plain_file(location, source), redacted(location))
             if kind == "zarr":
-                options: dict[str, Any] = (
-                    {"storage_options": source.storage_options} if is_url(location) else {}
-                )
-                store = xr.open_dataset(location, engine="zarr", cache=False, **options, **_DECODING)
-                return [_complete(store, location)]
+                return [_open_zarr(location, source)]
             opener = {"geotiff": rasters.open_geotiff, "esri-ascii": rasters.open_esri_ascii}.get(
                 kind, _open_netcdf
             )
@@ -106,7 +102,16 @@ def _open_grib(path: str, label: str) -> list[xr.Dataset]:
     return parts
 
 
-def _complete(store: xr.Dataset, location: str) -> xr.Dataset:
+def _open_zarr(location: str, source: Source) -> xr.Dataset:
+    options: dict[str, Any] = (
+        {"storage_options": fresh_options(location, source.storage_options)} if is_url(location) else {}
+    )
+    store = xr.open_dataset(location, engine="zarr", cache=False, **options, **_DECODING)
+    if is_web(location) and not store.variables:
+        raise InputError(
+            f"The arrays of {redacted(location)} cannot be found, since the server lists no folders. "
+            "Consolidate the store's metadata (zarr.consolidate_metadata), or copy the store."
+        )
     if store.attrs.get("gpep_dask_status", "complete") != "complete":
         raise InputError(f"The store {redacted(location)} is incomplete. Run its case again to finish it.")
     return store

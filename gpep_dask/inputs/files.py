@@ -1,11 +1,15 @@
 """Finding and reading files, local, remote or in a zip archive, and telling their kind from their content."""
 
+import glob
 import gzip
+import hashlib
+import json
 import re
 import shutil
+import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import PurePosixPath
 from typing import IO, Any, Literal
@@ -14,7 +18,7 @@ from gpep_dask.errors import InputError, suggestion
 from gpep_dask.inputs import cache
 from gpep_dask.inputs.source import Source
 from gpep_dask.inputs.text import decoded_blocks
-from gpep_dask.locations import filesystem, is_url, redacted
+from gpep_dask.locations import filesystem, is_url, is_web, redacted
 
 Kind = Literal["netcdf", "zarr", "geotiff", "esri-ascii", "grib", "zip", "xlsx", "parquet", "text"]
 
@@ -46,6 +50,7 @@ _UNREADABLE = {
 }
 _USUAL_SUFFIXES = {".nc", ".nc4", ".cdf", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz"}
 _OTHER_SUFFIXES = {".zip", ".parquet", ".dly", ".op", ".asc", ".tif", ".grib", ".grb", ".grib2", ".grb2"}
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _DOCUMENTATION = re.compile(r"\.|readme|licen[cs]e|metadaten_|(elements|sources)\.txt$|.*_note\.txt$", re.I)
 
 
@@ -55,8 +60,10 @@ def find_files(source: Source) -> list[str]:
     for location in source.path if isinstance(source.path, list) else [source.path]:
         system, path = filesystem(location, source.storage_options)
         try:
-            if not system.exists(path):
-                matches = [_sibling(location, system, one) for one in sorted(system.glob(path))]
+            if _is_zarr_on_the_web(location, source):
+                matches = [location]
+            elif not system.exists(path):
+                matches = [_sibling(location, system, one) for one in _matches(system, path)]
             elif system.isdir(path) and not _is_zarr(location, source):
                 matches = list_folder(location, source)
             else:
@@ -110,7 +117,7 @@ def stem(location: str) -> str:
 def kind_of(location: str, source: Source) -> Kind:
     """What a file holds."""
     system, path = filesystem(location, source.storage_options)
-    if system.isdir(path):
+    if _is_zarr_on_the_web(location, source) or system.isdir(path):
         return "zarr"
     start = read_bytes(location, source, 512)
     for signature, fault in _UNREADABLE.items():
@@ -127,8 +134,12 @@ def state_of(location: str, source: Source) -> tuple[int, str]:
         return member.file_size, str(member.CRC)
     system, path = filesystem(location, source.storage_options)
     try:
-        files = sorted(system.find(path)) if system.isdir(path) else [path]  # a store changes with its chunks
-        return sum(size or 0 for size in system.sizes(files)), " ".join(map(str, map(system.ukey, files)))
+        if is_web(location) and kind_of(location, source) == "zarr":
+            return 0, uuid.uuid4().hex  # without a listing, nothing shows whether a chunk has changed
+        # A store changes with its chunks.
+        files = system.find(path, detail=True) if system.isdir(path) else {path: system.info(path)}
+        versions = " ".join(_version(location, files[name]) for name in sorted(files))
+        return sum(about["size"] or 0 for about in files.values()), versions
     except Exception as error:
         raise _unreadable(location, error) from None
 
@@ -213,7 +224,7 @@ def _archive(location: str, source: Source | None) -> zipfile.ZipFile:
     try:
         if inside := _split(location, source):
             return zipfile.ZipFile(_archive(inside[0], source).open(inside[1]))
-        return _open_archive(system, path, system.ukey(path))
+        return _open_archive(system, path, _version(location, system.info(path)))
     except zipfile.BadZipFile as error:
         raise InputError(
             f"{redacted(location)} is a damaged zip or xlsx file ({error}). Download or save it again."
@@ -226,9 +237,40 @@ def _open_archive(system: Any, path: str, _state: str) -> zipfile.ZipFile:
     return zipfile.ZipFile(path if "file" in system.protocol else system.open(path))
 
 
+def _version(location: str, about: dict[str, Any]) -> str:
+    """A text that changes with a file. fsspec's `ukey` of a file on the web never does."""
+    if not is_web(location):
+        return hashlib.sha256(str(about).encode()).hexdigest()
+    marks = [about.get(header) for header in ("ETag", "Content-MD5", "Digest", "Last-Modified")]
+    return str([about["size"], *marks]) if any(marks) else uuid.uuid4().hex
+
+
+def _matches(system: Any, pattern: str) -> list[str]:
+    """A folder that exists stands for itself, even if it is called `run[1]`."""
+    folder = pattern.rpartition("/")[0]
+    while glob.has_magic(folder) and not system.isdir(folder):
+        folder = folder.rpartition("/")[0]
+    return sorted(system.glob(glob.escape(folder) + pattern.removeprefix(folder)))
+
+
+def _is_zarr_on_the_web(location: str, source: Source) -> bool:
+    """Few servers list a folder, and some answer any address with a page, so the metadata is read."""
+    if not is_web(location) or "?" in location:
+        return False
+    if PurePosixPath(location).suffix.lower() in _USUAL_SUFFIXES | _OTHER_SUFFIXES:
+        return False
+    system, path = filesystem(location, source.storage_options)
+    for name in _ZARR_MARKS:
+        with suppress(Exception):  # 403 and 404 both mean absent, and other faults show when it is read
+            metadata = json.loads(system.cat_file(f"{path.rstrip('/')}/{name}"))
+            if metadata.keys() & {"zarr_format", "zarr_consolidated_format"}:
+                return True
+    return False
+
+
 def _is_zarr(location: str, source: Source) -> bool:
     system, path = filesystem(location, source.storage_options)
-    return any(system.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup", ".zmetadata"))
+    return any(system.exists(f"{path}/{name}") for name in _ZARR_MARKS)
 
 
 def _sibling(location: str, system: object, path: str) -> str:
