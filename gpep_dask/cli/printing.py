@@ -7,6 +7,7 @@ import xarray as xr
 from dask.utils import format_bytes, parse_bytes
 
 from gpep_dask.case.schema import Case
+from gpep_dask.errors import examples
 from gpep_dask.execution.job import Job
 from gpep_dask.locations import redacted
 from gpep_dask.outputs.store.claim import holder
@@ -77,6 +78,10 @@ def status_lines(folder: Folder, status: "Status") -> list[str]:
         f"{name}: " + ("not begun" if counts is None else f"{counts[0]}/{counts[1]} blocks")
         for name, counts in status.stages.items()
     ]
+    if status.lost:
+        lines.append(f"lost or damaged: {examples(status.lost, 10)}")
+    if not status.verified:
+        lines.append("These are the store's records: its objects are too many to list, or on a web server.")
     writer = holder(folder)
     remedy = (
         f"process {writer['pid']} on {writer['host']} is writing it"

@@ -1,17 +1,20 @@
 """The place that a store lives in, and the small files that it keeps beside the Zarr data."""
 
+import glob
 import hashlib
 import json
+import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from gpep_dask.errors import StoreError
-from gpep_dask.locations import filesystem, is_url, redacted
+from gpep_dask.locations import filesystem, is_url, is_web, redacted
 
 if TYPE_CHECKING:  # slow to import, and `check` reads only the records
     import zarr
@@ -19,6 +22,7 @@ if TYPE_CHECKING:  # slow to import, and `check` reads only the records
 FORMAT_VERSION = 1
 RECORDS = "_run"
 MANIFEST = "manifest.json"
+REQUESTS_AT_ONCE = 16
 
 
 @contextmanager
@@ -30,7 +34,7 @@ def quiet_zarr() -> Iterator[None]:
 
 
 class Folder:
-    """A local folder or a bucket prefix."""
+    """A local folder or a bucket prefix. Its path must never reach a call that expands patterns."""
 
     def __init__(self, location: str | Path, options: Mapping[str, Any] | None = None) -> None:
         self.location = str(location).rstrip("/") if is_url(str(location)) else str(Path(location).absolute())
@@ -41,12 +45,27 @@ class Folder:
 
     def entries(self) -> list[str]:
         """The names at the top; a lone "." if this is a file."""
+        if is_web(self.location):
+            return [RECORDS] if self.system.exists(self.record_path(MANIFEST)) else []
         if not self.system.exists(self.path):
             return []
         if not self.system.isdir(self.path):
             return ["."]
         inside = (name.rstrip("/") for name in self.system.ls(self.path, detail=False))
         return [name.rpartition("/")[2] for name in inside if name != self.path]
+
+    def objects(self, relative: str) -> Iterator[str]:
+        """The files below a folder of the store that are not empty, by their paths from there."""
+        top = f"{self.path}/{relative}"
+        if self.options is not None:
+            found = self.system.find(top, detail=True)
+            yield from (name.removeprefix(f"{top}/") for name, about in found.items() if about["size"])
+            return
+        for folder, _, names in os.walk(top):
+            for name in names:
+                with suppress(FileNotFoundError):  # a live run's draft
+                    if (path := Path(folder, name)).stat().st_size:
+                        yield path.as_posix().removeprefix(f"{top}/")
 
     def record_path(self, name: str) -> str:
         """Where a record is kept."""
@@ -77,20 +96,31 @@ class Folder:
 
     def remove(self, relative: str) -> None:
         """Delete a file or a folder in the store, if it is there."""
-        if self.system.exists(f"{self.path}/{relative}"):
-            self.system.rm(f"{self.path}/{relative}", recursive=True)
+        path = f"{self.path}/{relative}"
+        if self.options is not None and glob.has_magic(path):  # `rm` would remove what the pattern matches
+            with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+                list(pool.map(self.system.rm_file, self.system.find(path)))
+        elif self.system.exists(path):
+            self.system.rm(path, recursive=True)
+
+    def remove_drafts(self) -> None:
+        """Delete the half-written chunks that killed writers left. A bucket has none."""
+        if self.options is None:
+            for folder, _, names in os.walk(self.path):
+                for name in names if Path(folder) != Path(self.path, RECORDS) else ():
+                    if name.endswith(".partial"):
+                        Path(folder, name).unlink(missing_ok=True)
 
     def root(self, mode: Any = "r+", zarr_format: Any = None) -> "zarr.Group":
         """The root group, as it is now and not as last consolidated."""
         import zarr
 
-        return zarr.open_group(
-            self.location,
-            mode=mode,
-            zarr_format=zarr_format,
-            storage_options=self.options,
-            use_consolidated=False,
-        )
+        from gpep_dask.outputs.store.bucket import BucketStore
+
+        store: Any = self.location
+        if self.options is not None:
+            store = BucketStore.from_url(self.location, self.options, read_only=mode == "r")
+        return zarr.open_group(store, mode=mode, zarr_format=zarr_format, use_consolidated=False)
 
     def consolidate(self) -> None:
         """Gather all metadata at the root, for readers."""

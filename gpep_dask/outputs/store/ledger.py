@@ -3,13 +3,16 @@
 import base64
 import zlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpep_dask.outputs.store.arrays import chunk_shape
-from gpep_dask.outputs.store.folder import Folder
+from gpep_dask.locations import is_web
+from gpep_dask.outputs.store import losses
+from gpep_dask.outputs.store.folder import REQUESTS_AT_ONCE, Folder
 
 _NAME = "progress.json"
 _MOST_OBJECTS_LISTED = 500_000
@@ -58,6 +61,13 @@ class StageRecord:
     whole: list[str]
     """The arrays that were written at once."""
     blocks: list[Blocks]
+    lost: list[str] = field(default_factory=list)
+    """Those of `whole` that lack an object, and are to be written again."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether nothing is left to write."""
+        return not self.lost and all(one.done.all() for one in self.blocks)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -77,13 +87,16 @@ def read_ledger(folder: Folder) -> dict[str, StageRecord]:
         ledger[name] = StageRecord(
             record["axes"], record["whole"], [_decode(one) for one in record["blocks"]]
         )
-    sets = [blocks for record in ledger.values() for blocks in record.blocks]
-    if sets and sum(int(blocks.done.sum()) * len(blocks.paths) for blocks in sets) <= _MOST_OBJECTS_LISTED:
-        found = folder.system.find(folder.path, detail=True)
-        objects = {name.removeprefix(f"{folder.path}/") for name, about in found.items() if about["size"]}
-        for blocks in sets:
-            _forget_missing(blocks, objects)
+    if is_verifiable(folder, ledger):
+        with ThreadPoolExecutor(1 if folder.options is None else REQUESTS_AT_ONCE) as pool:
+            return {name: one for name, one in ledger.items() if _forget_missing(folder, one, pool)}
     return ledger
+
+
+def is_verifiable(folder: Folder, ledger: Mapping[str, StageRecord]) -> bool:
+    """Whether the store's objects can be listed, and are few enough for that."""
+    written = sum(int(one.done.sum()) * len(one.paths) for stage in ledger.values() for one in stage.blocks)
+    return written <= _MOST_OBJECTS_LISTED and not is_web(folder.location)
 
 
 def write_ledger(folder: Folder, ledger: Mapping[str, StageRecord]) -> None:
@@ -91,7 +104,7 @@ def write_ledger(folder: Folder, ledger: Mapping[str, StageRecord]) -> None:
     folder.write(
         _NAME,
         {
-            name: {**vars(record), "blocks": [_encode(one) for one in record.blocks]}
+            name: {"axes": record.axes, "whole": record.whole, "blocks": list(map(_encode, record.blocks))}
             for name, record in ledger.items()
         },
     )
@@ -111,14 +124,20 @@ def _decode(record: Mapping[str, Any]) -> Blocks:
     return blocks
 
 
-def _forget_missing(blocks: Blocks, objects: set[str]) -> None:
-    sharded = "zarr.json" in objects
-    per_block = (
-        [1] * len(blocks.block)
-        if sharded
-        else np.floor_divide(blocks.block, chunk_shape(blocks.dims, blocks.block))
-    )
-    for index in map(tuple, np.argwhere(blocks.done)):
-        numbers = [str(int(i * n)) for i, n in zip(index, per_block, strict=True)]
-        key = "/".join(["c", *numbers]) if sharded else ".".join(numbers) or "0"
-        blocks.done[index] = all(f"{path}/{key}" in objects for path in blocks.paths)
+def _forget_missing(folder: Folder, record: StageRecord, pool: ThreadPoolExecutor) -> bool:
+    """Take what has vanished out of a record. False if that is a whole array of blocks."""
+    for blocks in record.blocks:
+        for intact in pool.map(partial(_intact_blocks, folder, blocks), blocks.paths):
+            if intact is None:
+                return False
+            blocks.done &= intact
+    whole = pool.map(partial(losses.is_intact, folder), record.whole)
+    record.lost = [path for path, is_intact in zip(record.whole, whole, strict=True) if not is_intact]
+    return True
+
+
+def _intact_blocks(folder: Folder, blocks: Blocks, path: str) -> np.ndarray | None:
+    metadata = losses.read_metadata(folder, path)
+    if metadata is None:
+        return None
+    return losses.intact_blocks(folder, path, metadata, blocks.shape, blocks.block)

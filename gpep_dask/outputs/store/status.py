@@ -1,10 +1,11 @@
 """What a store holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gpep_dask.errors import StoreError
 from gpep_dask.outputs.store.folder import Folder
-from gpep_dask.outputs.store.ledger import read_ledger
+from gpep_dask.outputs.store.ledger import is_verifiable, read_ledger
 from gpep_dask.outputs.store.manifest import read_manifest
 
 STATUS = "gpep_dask_status"
@@ -18,6 +19,10 @@ class Status:
     stages: dict[str, tuple[int, int] | None]
     spans: dict[str, str]
     complete: bool
+    lost: Sequence[str] = ()
+    """Arrays outside the blocks, such as coordinates, that lack an object."""
+    verified: bool = True
+    """Whether the records were checked against the objects."""
 
 
 def read_status(folder: Folder) -> Status:
@@ -27,8 +32,14 @@ def read_status(folder: Folder) -> Status:
         raise StoreError(f"There is no store at {folder.label}. Check the path, or run its case first.")
     ledger = read_ledger(folder)
     stages = {name: ledger[name].counts if name in ledger else None for name in manifest["stages"]}
-    finished = all(counts is not None and counts[0] == counts[1] for counts in stages.values())
-    return Status(stages, manifest["spans"], finished and folder.root("r").attrs.get(STATUS) == "complete")
+    finished = all(name in ledger and ledger[name].complete for name in stages)
+    return Status(
+        stages,
+        manifest["spans"],
+        finished and folder.root("r").attrs.get(STATUS) == "complete",
+        [path for record in ledger.values() for path in record.lost],
+        is_verifiable(folder, ledger),
+    )
 
 
 def require_complete(folder: Folder) -> None:
