@@ -1,6 +1,6 @@
 #!/bin/bash
 # The driver as a job of its own, which submits the workers. Submit it again to resume.
-# It inherits the environment that is active.
+# It inherits the environment that is active. The workers are billed to its account, unless the case names one.
 #
 #     sbatch -A PROJECT deploy/driver.slurm case.toml --workers 32
 #SBATCH --job-name=gpep-dask-driver

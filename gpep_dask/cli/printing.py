@@ -36,7 +36,7 @@ def plan_lines(case: Case, job: Job) -> list[str]:
     )
     cluster = case.cluster.resolved()
     if cluster.system:
-        from gpep_dask.execution.batch import job_count, job_script
+        from gpep_dask.execution.scripts import job_count, job_script
 
         if max(stage.task_bytes for stage in job.stages) > 0.6 * parse_bytes(cluster.memory):
             lines.append(

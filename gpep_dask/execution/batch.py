@@ -1,129 +1,34 @@
-"""Workers as PBS or SLURM jobs, kept at strength as jobs expire."""
+"""Workers as PBS or SLURM jobs, kept at strength as jobs expire or fail."""
 
 import contextlib
-import math
+import re
 import shlex
 import shutil
-import signal
-import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dask.utils import parse_bytes
+from distributed import Security
 from distributed.core import Status
 
 from gpep_dask.errors import ClusterError, InputError, warn
+from gpep_dask.execution import queues, scripts
+from gpep_dask.execution.scripts import cluster_class, job_count, job_script, log_directory
 from gpep_dask.execution.settings import Cluster
 
-WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "NUMBA_NUM_THREADS": "1",
-    "BLOSC_NTHREADS": "1",
-    # dask has glibc return every freed array to the system, and the next block then faults it in again.
-    "MALLOC_TRIM_THRESHOLD_": str(2**28),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_ARENA_MAX": "1",
-}
-
-_QUEUE_COMMANDS: dict[Any, list[str]] = {"pbs": ["qstat"], "slurm": ["squeue", "--jobs"]}
 _POLL_SECONDS = 1.0
+_QUEUE_SECONDS = 5.0, 60.0  # between questions to the queue: at first, and at most
 _RESUBMIT_SECONDS = 60
-
-
-def _cluster_class(settings: Cluster) -> Any:
-    # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run had finished.
-    handler = signal.getsignal(signal.SIGINT)
-    from dask_jobqueue import PBSCluster, SLURMCluster
-
-    if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
-        signal.signal(signal.SIGINT, handler)
-    return PBSCluster if settings.system == "pbs" else SLURMCluster
-
-
-def _tolerant(job_class: Any) -> Any:
-    """A job that keeps its refusal. If starting raised, the cluster could neither grow nor close."""
-
-    class Job(job_class):
-        refusal = ""
-
-        async def start(self) -> None:
-            try:
-                await super().start()
-            except RuntimeError as error:
-                self.refusal, self.status = str(error), Status.running
-
-    return Job
-
-
-def walltime_seconds(walltime: str) -> int:
-    """Of ``[days-]hours:minutes:seconds``."""
-    days, _, clock = walltime.rpartition("-")
-    hours, minutes, seconds = map(int, clock.split(":"))
-    return ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
-
-
-def _log_directory(settings: Cluster) -> Path:
-    return Path(settings.log_directory or "gpep-dask-logs").absolute()
-
-
-def _job_options(settings: Cluster) -> dict[str, Any]:
-    seconds = walltime_seconds(settings.walltime)
-    # The lifetime starts with the worker, not the job, and the stagger goes either way.
-    stagger, margin = min(240, seconds // 20), min(300, max(seconds // 10, min(seconds // 3, 60)))
-    arguments = [
-        "--lifetime",
-        f"{seconds - stagger - margin}s",
-        "--lifetime-stagger",
-        f"{stagger}s",
-        "--no-dashboard",
-    ]
-    if settings.host:
-        arguments += ["--host", settings.host, "--dashboard-address", f"{settings.host}:0"]
-    mebibytes = math.ceil(parse_bytes(settings.memory) * settings.cores / 2**20)
-    options = {
-        "job_name": "gpep-dask",
-        "account": settings.account,
-        "queue": settings.queue,
-        "walltime": f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}",
-        "cores": settings.cores,
-        "processes": settings.cores,
-        "memory": f"{mebibytes}MiB",
-        "interface": None if settings.host else settings.interface,
-        "local_directory": settings.local_directory,
-        "job_extra_directives": list(settings.directives),
-        "job_script_prologue": [
-            *settings.prologue,
-            "export " + " ".join(f"{name}={value}" for name, value in WORKER_ENVIRONMENT.items()),
-            f'export NUMBA_CACHE_DIR="{settings.local_directory}/gpep-dask-numba-$(id -u)"',
-        ],
-        "worker_extra_args": arguments,
-    }
-    if settings.system == "pbs":
-        return options | {"resource_spec": f"select=1:ncpus={settings.cores}:mem={mebibytes}MB"}
-    return options | {"job_mem": f"{mebibytes}M"}
-
-
-def job_script(settings: Cluster) -> str:
-    """What would be submitted, but for the scheduler's address, the keys and the log folder."""
-    job = _cluster_class(settings).job_cls(
-        scheduler="SCHEDULER_ADDRESS", name="WORKER_NAME", **_job_options(settings)
-    )
-    return str(job.job_script())
-
-
-def job_count(settings: Cluster) -> int:
-    """The jobs that hold the workers."""
-    return -(-(settings.workers or settings.cores) // settings.cores)
+_UNKNOWN_SECONDS = 60  # some sites answer qstat from a cache, which a new job takes a while to enter
+_ATTEMPTS = 3
 
 
 def require_batch_system(settings: Cluster) -> None:
     """Refuse a machine that cannot submit the jobs."""
-    submit = _cluster_class(settings).job_cls.submit_command
+    submit = cluster_class(settings).job_cls.submit_command
     if shutil.which(submit) is None:
         raise InputError(
             f"The cluster profile needs {submit}, which is not on this machine. "
@@ -132,37 +37,97 @@ def require_batch_system(settings: Cluster) -> None:
 
 
 @contextlib.contextmanager
-def batch_cluster(settings: Cluster) -> Iterator[Any]:
+def batch_cluster(settings: Cluster) -> Iterator["Keeper"]:
     """A scheduler here and workers in the queue. Leaving cancels the jobs."""
-    kind = _cluster_class(settings)
-    logs = _log_directory(settings)
-    logs.mkdir(parents=True, exist_ok=True)
+    kind, logs = cluster_class(settings), log_directory(settings)
     scheduler = {"dashboard_address": settings.dashboard} | ({"host": settings.host} if settings.host else {})
-    try:
-        cluster = kind(
-            job_cls=_tolerant(kind.job_cls),
-            security=settings.tls or None,
-            shared_temp_directory=str(logs),
-            log_directory=str(logs),
-            scheduler_options=scheduler,
-            **_job_options(settings),
-        )
-    except (ValueError, OSError, RuntimeError) as error:
-        raise ClusterError(
-            f"Cannot start the scheduler: {error.__cause__ or error}. "
-            "Check cluster.interface and cluster.host."
-        ) from None
-    stop = threading.Event()
-    keeper = threading.Thread(target=_replace_expired, args=(cluster, settings, stop), daemon=True)
-    try:
+    with contextlib.ExitStack() as stack:
+        try:
+            logs.mkdir(parents=True, exist_ok=True)
+            keys = Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix=scripts.KEYS_PREFIX, dir=logs))
+            )
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the jobs' logs to {logs}: {error.strerror}. Set cluster.log_directory."
+            ) from None
+        try:
+            cluster = kind(
+                job_cls=_resubmittable(kind.job_cls),
+                security=_temporary_security(keys) if settings.tls else None,
+                scheduler_options=scheduler,
+                **scripts.job_options(settings, keys),
+            )
+        except (ValueError, OSError, RuntimeError) as error:
+            raise ClusterError(
+                f"Cannot start the scheduler: {error.__cause__ or error}. "
+                "Check cluster.interface and cluster.host."
+            ) from None
+        stack.callback(cluster.close)
         _submit(cluster, settings)
-        keeper.start()
-        yield cluster
-    finally:
-        stop.set()
-        if keeper.is_alive():
-            keeper.join()
-        cluster.close()
+        keeper, stop = Keeper(cluster, settings), threading.Event()
+        thread = threading.Thread(target=keeper.watch, args=(stop,), daemon=True)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(stop.set)
+        yield keeper
+
+
+def _temporary_security(folder: Path) -> Security:
+    """New keys, as files in a folder that only its owner can enter."""
+    made, certificate, key = Security.temporary(), folder / scripts.CERTIFICATE, folder / scripts.KEY
+    certificate.write_text(made.tls_ca_file)
+    key.write_text(made.tls_worker_key)
+    files = {
+        f"tls_{role}_{part}": str(path)
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", certificate), ("key", key))
+    }
+    return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
+
+
+def _resubmittable(job_class: Any) -> Any:
+    class Job(job_class):
+        """A place in the cluster, for which one job after another may be submitted."""
+
+        ticket: queues.Ticket | None = None
+        """None while no job holds the place."""
+        refusal = ""
+        failures = 0
+        """Its jobs that have ended before a worker connected."""
+        changed = 0.0
+        """When it was last submitted, or found to have failed."""
+        is_withdrawn = False
+
+        def __init__(self, *arguments: Any, security: Any = None, **options: Any) -> None:
+            super().__init__(*arguments, **options)  # the options name the keys already, and quote them
+
+        def _job_id_from_submit_output(self, out: str) -> str:
+            self.ticket = queues.Ticket.from_answer(out)
+            self.cancel_command = shlex.join([job_class.cancel_command, *self.ticket.options])
+            return self.ticket.id
+
+        async def start(self) -> None:
+            """Keep a refusal. If starting raised, the cluster could neither grow nor close."""
+            self.refusal, self.changed = "", time.monotonic()
+            try:
+                await super().start()
+            except RuntimeError as error:
+                self.refusal, self.status = str(error), Status.running
+            if self.is_withdrawn:  # by an adaptive cluster, while it was being submitted
+                await self.close()
+
+        async def close(self) -> None:
+            self.is_withdrawn = True
+            await super().close()
+            self.status = Status.closed  # which a closing cluster asserts of every job still in memory
+
+        async def fail(self) -> None:
+            await super().close()  # in case the queue was wrong, and it is still there
+            self.ticket, self.job_id, self.changed = None, None, time.monotonic()
+            self.failures += 1
+
+    return Job
 
 
 def _submit(cluster: Any, settings: Cluster) -> None:
@@ -183,46 +148,97 @@ def _submit(cluster: Any, settings: Cluster) -> None:
         cluster.adapt(minimum_jobs=1, maximum_jobs=job_count(settings), wait_count=60)
 
 
-def _replace_expired(cluster: Any, settings: Cluster, stop: threading.Event) -> None:
-    """Redo jobs whose workers have all left: dask resubmits only adaptive jobs of one process."""
-    seen: set[str] = set()
-    retried = time.monotonic()
-    while not stop.wait(_POLL_SECONDS):
-        with contextlib.suppress(Exception):  # the scheduler's thread changes what is read here
-            names = [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
-            alive = {
-                job
-                for job in list(cluster.worker_spec)
-                if any(name == job or name.startswith(f"{job}-") for name in names)
-            }
-            if time.monotonic() - retried > _RESUBMIT_SECONDS:
-                retried = time.monotonic()
-                seen |= {name for name, job in cluster.workers.items() if job.refusal}
-            if expired := (seen - alive) & set(cluster.worker_spec):
-                cluster.sync(cluster.scale_down, expired)
-            seen = alive
-            if not settings.adaptive and len(cluster.worker_spec) < job_count(settings):
-                cluster.scale(jobs=job_count(settings))
+class Keeper:
+    """Replaces a cluster's jobs. dask resubmits only adaptive jobs of one process that have connected."""
+
+    def __init__(self, cluster: Any, settings: Cluster) -> None:
+        self.cluster, self._settings = cluster, settings
+        self._connected: set[str] = set()
+        self._failed: list[queues.Ticket] = []
+        self._asked = time.monotonic()
+
+    def watch(self, stop: threading.Event) -> None:
+        """Keep the cluster at strength until `stop` is set."""
+        while not stop.wait(_POLL_SECONDS):
+            with contextlib.suppress(Exception):  # the scheduler's thread changes what is read here
+                self._replace_expired()
+                waiting = [job for name, job in self._jobs().items() if name not in self._connected]
+                self._notice_failures([job for job in waiting if job.ticket])
+                for job in waiting:
+                    if job.ticket is None and time.monotonic() - job.changed >= _pause(job):
+                        self.cluster.sync(job.start)
+
+    def require_hope(self) -> None:
+        """Raise if there is no worker, and every job keeps failing or being refused."""
+        jobs = self._jobs().values()
+        failing = [job.failures >= _ATTEMPTS for job in jobs if not job.refusal or job.failures >= _ATTEMPTS]
+        if failing and all(failing) and not self._connected:
+            raise ClusterError(
+                f"{len(self._failed)} jobs have ended before their workers connected, and none is working. "
+                f"Finished blocks are kept: mend what the log shows, and run again.\n{self.diagnosis()}"
+            )
+
+    def diagnosis(self) -> str:
+        """The job script, the queue's view of the jobs, and the end of the newest worker log."""
+        tickets = [job.ticket for job in self._jobs().values() if job.ticket]
+        numbers, folder = {one.number for one in (*tickets, *self._failed)}, log_directory(self._settings)
+        logs = [
+            path
+            for path in folder.iterdir()
+            if numbers.intersection(re.findall(r"\d+", path.name)[:1])
+            and path.is_file()
+            and path.stat().st_size
+        ]
+        # What went wrong is in a job's errors, if it keeps those apart from its output.
+        newest = max(
+            logs, key=lambda path: (path.suffix not in (".out", ".OU"), path.stat().st_mtime), default=None
+        )
+        log = (
+            f"{newest}:\n{newest.read_text(errors='replace')[-3000:]}" if newest else f"none yet in {folder}"
+        )
+        queue = queues.listing(str(self._settings.system), tickets)
+        return f"Job script:\n{job_script(self._settings)}\n{queue}\nWorker log: {log}"
+
+    def _jobs(self) -> dict[str, Any]:
+        return dict(self.cluster.workers)
+
+    def _replace_expired(self) -> None:
+        cluster, wanted = self.cluster, job_count(self._settings)
+        names = [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
+        connected = {
+            job
+            for job in list(cluster.worker_spec)
+            if any(name == job or name.startswith(f"{job}-") for name in names)
+        }
+        if expired := (self._connected - connected) & set(cluster.worker_spec):
+            cluster.sync(cluster.scale_down, expired)
+        self._connected = connected
+        if not self._settings.adaptive and len(cluster.worker_spec) < wanted:
+            cluster.scale(jobs=wanted)
+
+    def _notice_failures(self, waiting: list[Any]) -> None:
+        """Most faults show in a job's first seconds, so the queue is asked less often as the wait goes on."""
+        now, (soonest, latest) = time.monotonic(), _QUEUE_SECONDS
+        if not waiting or now - self._asked < min(
+            max((now - max(job.changed for job in waiting)) / 2, soonest), latest
+        ):
+            return
+        self._asked = now
+        fates = queues.fates(str(self._settings.system), [job.ticket for job in waiting])
+        for job in waiting:
+            fate = fates.get(job.ticket)
+            if fate == "ended" or (fate == "unknown" and now - job.changed > _UNKNOWN_SECONDS):
+                self._failed.append(job.ticket)
+                self.cluster.sync(job.fail)
+                if len(self._failed) == 1:
+                    warn(
+                        f"Job {self._failed[0].id} ended before its workers connected, and is replaced. "
+                        f"The logs are in {log_directory(self._settings)}."
+                    )
 
 
-def diagnosis(cluster: Any, settings: Cluster) -> str:
-    """The job script, the queue's view of the jobs, and the end of the newest worker log."""
-    ids = [str(job.job_id) for job in cluster.workers.values() if job.job_id]
-    command = _QUEUE_COMMANDS[settings.system] + (ids if settings.system == "pbs" else [",".join(ids)])
-    try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=30, check=False)
-        queue = answer.stdout + answer.stderr
-    except (OSError, subprocess.TimeoutExpired) as error:
-        queue = str(error)
-    logs = [
-        path
-        for path in _log_directory(settings).iterdir()
-        if any(one in path.name for one in ids) and path.stat().st_size
-    ]
-    newest = max(logs, key=lambda path: path.stat().st_mtime, default=None)
-    log = (
-        f"{newest}:\n{newest.read_text(errors='replace')[-3000:]}"
-        if newest
-        else f"none yet in {_log_directory(settings)}"
-    )
-    return f"Job script:\n{job_script(settings)}\n$ {shlex.join(command)}\n{queue}\nWorker log: {log}"
+def _pause(job: Any) -> float:
+    """Before a place is filled again. One that keeps failing must not flood the queue."""
+    if job.refusal:
+        return _RESUBMIT_SECONDS
+    return 0 if job.failures < _ATTEMPTS else _RESUBMIT_SECONDS * 2 ** min(job.failures - _ATTEMPTS, 4)

@@ -16,6 +16,7 @@ from gpep_dask.errors import ClusterError
 from gpep_dask.execution import batch
 from gpep_dask.execution.executors import ClusterExecutor
 from gpep_dask.execution.progress import Progress
+from gpep_dask.execution.scripts import WORKER_ENVIRONMENT
 from gpep_dask.execution.settings import Cluster
 
 _CONFIG = {
@@ -25,7 +26,7 @@ _CONFIG = {
     "distributed.admin.tick.limit": "1h",  # compiling holds the GIL
     "distributed.scheduler.worker-ttl": "30 minutes",
     "distributed.nanny.pre-spawn-environ": {
-        name: value for name, value in batch.WORKER_ENVIRONMENT.items() if not name.startswith("NUMBA")
+        name: value for name, value in WORKER_ENVIRONMENT.items() if not name.startswith("NUMBA")
     },
 }
 
@@ -43,7 +44,8 @@ def open_cluster(
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
-            cluster = _start(settings, stack, preload)
+            keeper = stack.enter_context(batch.batch_cluster(settings)) if is_batch(settings) else None
+            cluster = keeper.cluster if keeper else _start(settings, stack, preload)
         try:
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         except OSError as error:
@@ -60,8 +62,7 @@ def open_cluster(
         if settings.performance_report:
             stack.enter_context(client.as_current())
             stack.enter_context(distributed.performance_report(settings.performance_report))
-        diagnose = (lambda: batch.diagnosis(cluster, settings)) if is_batch(settings) else str
-        yield ClusterExecutor(client, expected, settings.wait, diagnose)
+        yield ClusterExecutor(client, expected, settings.wait, keeper)
 
 
 def is_batch(settings: Cluster) -> bool:
@@ -76,8 +77,6 @@ def _local_workers(settings: Cluster) -> int:
 def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
     if "://" in settings.profile:
         return settings.profile
-    if is_batch(settings):
-        return stack.enter_context(batch.batch_cluster(settings))
     cluster = distributed.LocalCluster(
         n_workers=0,
         threads_per_worker=1,
@@ -86,7 +85,7 @@ def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
         worker_dashboard_address="127.0.0.1:0",
         memory_limit=distributed.system.MEMORY_LIMIT // _local_workers(settings),
         silence_logs=logging.CRITICAL,
-        env=batch.WORKER_ENVIRONMENT,
+        env=WORKER_ENVIRONMENT,
         preload=list(preload),
     )
     cluster.new_spec["options"]["dashboard"] = False  # the workers' own pages would cost each a second

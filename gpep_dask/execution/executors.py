@@ -39,6 +39,18 @@ class Executor(Protocol):
         ...
 
 
+class Jobs(Protocol):
+    """The batch jobs behind a cluster."""
+
+    def require_hope(self) -> None:
+        """Raise if waiting for a worker is in vain."""
+        ...
+
+    def diagnosis(self) -> str:
+        """What may explain why there is no worker."""
+        ...
+
+
 class LocalExecutor:
     """The scheduler in dask's configuration: threads by default."""
 
@@ -60,9 +72,9 @@ class ClusterExecutor:
     """A distributed client. The next batch is queued before the last one drains."""
 
     def __init__(
-        self, client: Any, expected_workers: int = 0, wait: float = 1800, diagnose: Callable[[], str] = str
+        self, client: Any, expected_workers: int = 0, wait: float = 1800, jobs: Jobs | None = None
     ) -> None:
-        self._client, self._wait, self._diagnose = client, wait, diagnose
+        self._client, self._wait, self._jobs = client, wait, jobs
         threads = max(sum(client.nthreads().values()), expected_workers)
         self.batch_size = max(_SMALLEST_BATCH, _BLOCKS_PER_THREAD * threads)
 
@@ -108,10 +120,12 @@ class ClusterExecutor:
     def _check_workers(self, last_sign_of_life: float) -> float:
         if self._client.nthreads():
             return time.monotonic()
+        if self._jobs:
+            self._jobs.require_hope()
         if time.monotonic() - last_sign_of_life > self._wait:
             raise ClusterError(
                 f"No worker for {self._wait:g} s. Finished blocks are kept; "
                 "raise cluster.wait if the queue is "
-                f"just slow.\n{self._diagnose()}"
+                f"just slow.\n{self._jobs.diagnosis() if self._jobs else ''}"
             )
         return last_sign_of_life
