@@ -40,11 +40,11 @@ class _StageRun:
     def run(self, executor: Executor, progress: Progress) -> None:
         stage, writer = self.stage, self.writer
         first = None
-        if stage.name not in writer.ledger:
+        if stage.name not in writer.ledger or writer.ledger[stage.name].lost:
             first = stage.build(
                 writer.folder, next(self._windows({dim: axis.block for dim, axis in stage.axes.items()}))
             )
-            writer.lay_out(stage, first)
+            (writer.restore if stage.name in writer.ledger else writer.lay_out)(stage, first)
         with progress.stage(stage.name, *writer.ledger[stage.name].counts) as advance:
 
             def record(block: tuple[Blocks, tuple[int, ...]] | None) -> None:

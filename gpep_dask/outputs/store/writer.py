@@ -106,9 +106,7 @@ class Writer:
 
     def finished(self, stage: Stage) -> bool:
         """Whether every block of a stage is recorded."""
-        return stage.name in self.ledger and all(
-            blocks.done.all() for blocks in self.ledger[stage.name].blocks
-        )
+        return stage.name in self.ledger and self.ledger[stage.name].complete
 
     def lay_out(self, stage: Stage, groups: Groups) -> None:
         """Create a stage's arrays from the datasets of its first window, and write those in memory."""
@@ -136,6 +134,16 @@ class Writer:
         self.ledger[stage.name] = record
         self.save()
 
+    def restore(self, stage: Stage, groups: Groups) -> None:
+        """Write again those of a stage's arrays in memory that have lost an object."""
+        record = self.ledger[stage.name]
+        for path in record.lost:
+            group, _, name = path.rpartition("/")
+            source = stage.axes[name].labels if name in stage.axes else groups[group][name]
+            self._write_whole(path, source.variable, groups[group], name)
+        record.lost = []
+        self.folder.consolidate()
+
     def save(self, *, unless_recent: bool = False) -> None:
         """Write the ledger. A bucket takes at most one write of an object per second."""
         if unless_recent and time.monotonic() - self._saved < (0.05 if self.folder.options is None else 1.5):
@@ -154,10 +162,7 @@ class Writer:
 
     def finish(self) -> None:
         """Mark the store complete, and sweep up after killed writers."""
-        if self.folder.options is None:
-            for path in self.folder.system.glob(f"{self.folder.path}/**/*.partial"):
-                if f"/{RECORDS}/" not in path:
-                    self.folder.system.rm_file(path)
+        self.folder.remove_drafts()
         self.folder.root().attrs[STATUS] = "complete"
         self.folder.consolidate()
 
