@@ -14,6 +14,8 @@ from gpep_dask.spelling import match, plain
 
 DECLARED = "units_declared"
 """The attribute of a variable whose units the user gave."""
+RATIO = "is_ratio"
+"""The attribute of a variable for which ``1`` and ``%`` are real units."""
 
 _SPELLINGS = {
     "degC": "c degc degreesc degreec celsius degreescelsius degreecelsius centigrade ºc oc",
@@ -22,6 +24,12 @@ _SPELLINGS = {
     "inch": "in inch inches",
     "m": "masl mamsl mofwaterequivalent metres meters metersmsl gpm",
     "mm": "mmwe mmh2o lm2",
+    "hPa": "hpa mb mbar millibar millibars",
+    "knot": "kn kt kts knots",
+    "mile/hour": "mph",
+    "km/hour": "kmh kph",
+    "percent": "percent pct",
+    "W m-2": "wm2 wm²",
 }
 _FRACTION = re.compile(r"(?:(0\.0*1)|1/(10+)|(tenths?)|hundredths?)\s*(?:of\s+(?:an?\s+)?)?([^\d\s].*)", re.I)
 _PERIODS = {
@@ -76,10 +84,10 @@ def _fraction_of(unit: Unit, factor: float) -> Unit:
 
 
 def stated_units(array: xr.DataArray) -> str | None:
-    """Its units, if they name a physical quantity."""
+    """Its units, if they name a physical quantity, or are those of a `RATIO`."""
     text = str(array.attrs.get("units", ""))
     unit = parse_units(text)
-    return None if unit is None or unit.is_dimensionless() else text
+    return None if unit is None or (unit.is_dimensionless() and RATIO not in array.attrs) else text
 
 
 def with_declared_units(data: xr.Dataset, units: str | Mapping[str, str] | None, label: str) -> xr.Dataset:

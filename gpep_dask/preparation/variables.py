@@ -1,5 +1,6 @@
 """A case's variables, taken from a file's own by name or formula and put in working units."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from gpep_dask.preparation.formulas import Structure, formula_of
 from gpep_dask.preparation.times import BOUNDS_ATTRS, Step
 from gpep_dask.preparation.units import (
     DECLARED,
+    RATIO,
     changes_values,
     conversion,
     convert_units,
@@ -23,7 +25,17 @@ from gpep_dask.preparation.units import (
 )
 
 AS_IS = "as-is"
-WORKING_UNITS = {"precipitation": "mm", "swe": "mm", "temperature": "degC", "temperature-range": "degC"}
+WORKING_UNITS = {
+    "precipitation": "mm",
+    "swe": "mm",
+    "temperature": "degC",
+    "temperature-range": "degC",
+    "dew-point": "degC",
+    "humidity": "%",
+    "wind-speed": "m s-1",
+    "pressure": "hPa",
+    "shortwave": "W m-2",
+}
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -32768.0)
 
 REMARK = "understood_as"
@@ -46,11 +58,14 @@ def derive(
     if not formula.names:
         raise InputError(f"The formula {text!r} for {label} reads no variable. Name one.")
     inputs = {name: without_sentinels(computable(data[name])) for name in formula.names}
+    inputs = {name: with_fraction_stated(one, kind, label) for name, one in inputs.items()}
     structure, remarks = Structure.of(formula), [_origin_of_units(one) for one in inputs.values()]
     to = None if units == AS_IS else units
-    if to and structure.carries(_scales(inputs, to), is_temperature=kind.startswith("temperature")):
+    if to and structure.carries(_scales(inputs, to), is_temperature=guesses.is_temperature(kind)):
         differences = (
-            structure.differences(is_range=kind == "temperature-range") if kind.startswith("temp") else ()
+            structure.differences(is_range=kind == "temperature-range")
+            if guesses.is_temperature(kind)
+            else ()
         )
         inputs = {name: with_guessed_kelvin(one, kind, label) for name, one in inputs.items()}
         remarks = [_origin_of_units(one) for one in inputs.values()]
@@ -108,13 +123,26 @@ def is_sentinel(values: Any) -> Any:
 
 def with_guessed_kelvin(array: xr.DataArray, kind: str, label: str) -> xr.DataArray:
     """Temperatures without units that can only be kelvin, labelled so."""
-    if not kind.startswith("temperature") or stated_units(array) or not guesses.is_kelvin(sample_of(array)):
+    if not guesses.is_temperature(kind) or stated_units(array) or not guesses.is_kelvin(sample_of(array)):
         return array
     warn(
         f"{label}: {array.name!r} has no units and is far above 100, so it is taken as kelvin. "
         "Set units to confirm."
     )
     return array.assign_attrs({"units": "K", UNITS_INFERRED: "the values"})
+
+
+def with_fraction_stated(array: xr.DataArray, kind: str, label: str) -> xr.DataArray:
+    """Units of ``1`` say nothing of other kinds, but make a relative humidity a fraction."""
+    units = str(array.attrs.get("units", "")).strip()
+    if kind == "humidity" and re.match(r"k?g\b.*kg", units):
+        raise InputError(
+            f"{label}: {array.name!r} is a specific humidity ({units}), and the kind is a relative one. "
+            'Give a dew point or a relative humidity, or set kind = "generic".'
+        )
+    if kind != "humidity" or not units:
+        return array
+    return array.assign_attrs({"units": "1" if units == "fraction" else units, RATIO: 1})
 
 
 def check_assumed_units(

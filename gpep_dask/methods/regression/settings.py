@@ -28,7 +28,14 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "swe": _INTERMITTENT,
     "temperature": {"anomalies": True},
     "temperature-range": {"anomalies": True, "min": 0.0},
+    "dew-point": {"anomalies": True},
+    "humidity": {"anomalies": True, "min": 0.0},
+    "wind-speed": {"transform": "boxcox", "exponent": 2.0, "min": 0.0},
+    "pressure": {"anomalies": True, "min": 0.0},
+    "shortwave": {"anomalies": True, "min": 0.0},
 }
+# Not among the presets, which count as given in the data's units.
+_MAXIMA = {"humidity": 100.0}
 
 
 class Ecdf(Settings):
@@ -47,8 +54,19 @@ class Ecdf(Settings):
 class Variable(Settings):
     """One variable's distribution, predictors and correlations."""
 
-    kind: Literal["precipitation", "temperature", "temperature-range", "swe", "generic"] = "generic"
-    """Presets of `transform`, `min`, `occurrence` and `anomalies`."""
+    kind: Literal[
+        "precipitation",
+        "temperature",
+        "temperature-range",
+        "swe",
+        "dew-point",
+        "humidity",
+        "wind-speed",
+        "pressure",
+        "shortwave",
+        "generic",
+    ] = "generic"
+    """Presets of the units, `transform`, bounds, `occurrence` and `anomalies`. `humidity` is relative."""
     transform: Literal["none", "boxcox", "ecdf"] = "none"
     """The space in which errors are taken to be normal."""
     exponent: PositiveFloat = 4.0
@@ -98,7 +116,7 @@ class Variable(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.bounds[0] >= self.bounds[1]:
-            raise ValueError(f"min ({self.bounds[0]}) must be below max ({self.max})")
+            raise ValueError(f"min ({self.bounds[0]}) must be below max ({self.bounds[1]})")
         if self.link is None and self.link_correlation is not None:
             raise ValueError("link_correlation needs link, the name of the other variable")
         return self
@@ -107,7 +125,7 @@ class Variable(Settings):
     def bounds(self) -> tuple[float, float]:
         """The range of values. Both transforms are defined for amounts only."""
         low = float("-inf") if self.min is None else self.min
-        high = float("inf") if self.max is None else self.max
+        high = _MAXIMA.get(self.kind, float("inf")) if self.max is None else self.max
         return (low if self.transform == "none" else max(low, 0.0)), high
 
     @property
