@@ -41,6 +41,17 @@ def spatial_coords(grid: xr.Dataset | xr.DataArray) -> dict[Any, xr.Variable]:
     }
 
 
+def with_grid_mapping(data: xr.Dataset) -> xr.Dataset:
+    """Every field on a projected grid names the projection, as CF asks."""
+    if "crs" not in data.coords:
+        return data
+    data = data.copy()
+    for field in data.data_vars.values():
+        if {"y", "x"} <= set(field.dims):
+            field.attrs["grid_mapping"] = "crs"
+    return data
+
+
 def without_coords(data: xr.Dataset) -> dict[Any, xr.Variable]:
     """The data variables, such that joining them to others compares no coordinates."""
     return {name: array.variable for name, array in data.data_vars.items()}

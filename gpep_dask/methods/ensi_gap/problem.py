@@ -17,7 +17,7 @@ from gpep_dask.methods.ensi_gap.network import earth_centred, prepare_networks
 from gpep_dask.methods.ensi_gap.observations import Sites, analysis_times, gather_sites, heights_of
 from gpep_dask.methods.ensi_gap.products import result_name
 from gpep_dask.methods.ensi_gap.settings import AnalysedVariable, AnalysisMembers, EnsiGap
-from gpep_dask.numerics.cells import in_blocks, positions, spatial_coords, without_coords
+from gpep_dask.numerics.cells import in_blocks, positions, spatial_coords, with_grid_mapping, without_coords
 from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
 from gpep_dask.numerics.steps import seconds
 from gpep_dask.numerics.tiles import Tiles
@@ -153,7 +153,7 @@ class Problem:
             scores = self._random_scores(name, times, numbers, settings, seed, lengths)
             drawn = da.map_blocks(blocks.draw_members, scores, *parameters, keys=keys, meta=scores._meta)
             fields[result_name(name, "members")] = self._labelled(name, "members", ("member", *sizes), drawn)
-        result = xr.Dataset(fields, {**self.coords, "member": numbers})
+        result = with_grid_mapping(xr.Dataset(fields, {**self.coords, "member": numbers}))
         return result.isel(time=0) if times is None else result.assign_coords(time=times)
 
     def _random_scores(
@@ -279,7 +279,7 @@ class Problem:
         return xr.Variable(dims, array, products.field_attributes(name, field, self.variables[name], units))
 
     def _dataset(self, fields: Mapping[str, xr.Variable], time: slice, coords: Mapping) -> xr.Dataset:
-        result = xr.Dataset(fields, coords)
+        result = with_grid_mapping(xr.Dataset(fields, coords))
         return result.isel(time=0) if self.times is None else result.assign_coords(time=self.times[time])
 
 

@@ -16,7 +16,7 @@ from gpep_dask.methods.tier.geometry import Frame
 from gpep_dask.methods.tier.settings import Model, Tier, TierVariable
 from gpep_dask.methods.tier.stations import STATION_FIELDS, describe_sites
 from gpep_dask.methods.tier.terrain import CODES, DERIVED, GRADIENTS, STATION_TERRAIN, describe_terrain
-from gpep_dask.numerics.cells import in_blocks, spatial_coords, without_coords
+from gpep_dask.numerics.cells import in_blocks, spatial_coords, with_grid_mapping, without_coords
 from gpep_dask.numerics.layout import spatial_chunks
 from gpep_dask.numerics.lazy import blank, in_one_task
 
@@ -60,7 +60,7 @@ class Problem:
         whole = {dim: (self.target.sizes[dim],) for dim in self.frame.dims}
         template = xr.Dataset({name: self._blank(name, whole) for name in attributes.TERRAIN})
         terrain = in_one_task(describe_terrain, template, self.target, self.frame, self.settings)
-        return terrain.chunk(self.tiles).assign_coords(self.coords)
+        return with_grid_mapping(terrain.chunk(self.tiles).assign_coords(self.coords))
 
     def sites(self, terrain: xr.Dataset) -> xr.Dataset:
         """The attributes of the stations, each prefixed with ``station_``."""
@@ -83,7 +83,7 @@ class Problem:
                     da.where(da.isnan(given), slopes, given), model.min_slope, max_slopes(layer, model)
                 )
             fields |= self._labelled(name, {"default_slope": slopes})
-        return xr.Dataset(fields, self.coords)
+        return with_grid_mapping(xr.Dataset(fields, self.coords))
 
     def first_pass(self, statics: xr.Dataset, time: slice = slice(None)) -> xr.Dataset:
         """Each variable's `FIRST_PASS_FIELDS`, given `statics`."""
@@ -156,7 +156,7 @@ class Problem:
         return fields
 
     def _dataset(self, fields: Mapping[str, xr.Variable], dated: xr.Dataset) -> xr.Dataset:
-        result = xr.Dataset(fields, self.coords)
+        result = with_grid_mapping(xr.Dataset(fields, self.coords))
         return result.assign_coords(time=dated["time"].variable) if "time" in result.dims else result
 
     def _check_lapse_rates(self, name: str) -> None:
