@@ -33,6 +33,11 @@ _EXPORTS = {
     "tier": "methods.tier.api",
     "EnsiGap": "methods.ensi_gap.settings",
     "ensi_gap": "methods.ensi_gap.api",
+    "Statistics": "methods.reductions.settings",
+    "basin_means": "methods.reductions.basins",
+    "member_statistics": "methods.reductions.statistics",
+    "open_basins": "inputs.basins",
+    "open_members": "case.ensemble.stored",
 }
 
 __all__ = sorted(_EXPORTS)

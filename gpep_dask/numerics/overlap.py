@@ -63,7 +63,8 @@ def spacing_km(grid: Grid) -> float:
     return float(np.exp(np.mean(np.log(steps)))) if steps else 1.0
 
 
-def _edges(centres: np.ndarray, fallback: float) -> np.ndarray:
+def cell_edges(centres: np.ndarray, fallback: float = 0.0) -> np.ndarray:
+    """Halfway between the centres. A lone cell is `fallback` wide."""
     if centres.size == 1:
         return centres[0] + fallback * np.array([-0.5, 0.5])
     middles = (centres[1:] + centres[:-1]) / 2
@@ -76,8 +77,8 @@ def _axis_overlap(destination: np.ndarray, source: np.ndarray, name: str) -> spa
         source = source + wrap_longitude(source.mean(), destination.mean()) - source.mean()
     # An axis of one cell says nothing of its width: it is taken to span the other axis.
     a, b = (
-        _edges(destination, np.ptp(source) + 1e-3),
-        _edges(source, 2 * np.abs(destination - source[0]).max() + 1e-3),
+        cell_edges(destination, np.ptp(source) + 1e-3),
+        cell_edges(source, 2 * np.abs(destination - source[0]).max() + 1e-3),
     )
     if name == "lat":
         a, b = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (a, b))

@@ -1,0 +1,1 @@
+"""Any product over basins, and any ensemble over its members."""
