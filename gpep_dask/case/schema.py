@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
+from gpep_dask.case.reductions.schema import Basins, CaseStatistics
 from gpep_dask.execution.settings import Cluster
 from gpep_dask.inputs.source import Location
 from gpep_dask.outputs.settings import Storage
@@ -77,6 +78,10 @@ class Case(Settings):
     """Where to compute."""
     store: Storage = Storage()
     """How values are stored."""
+    basins: Basins | None = None
+    """Polygons to average the product over, into the group `basins`."""
+    statistics: CaseStatistics | None = None
+    """Statistics over the members, into the groups `statistics` and `basins/statistics`."""
 
     def as_begun(self, recorded: Mapping[str, Any]) -> Self:
         """This case for a store that recorded these `Job.settings`.

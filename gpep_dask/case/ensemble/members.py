@@ -15,6 +15,8 @@ class Members(Settings):
     """The number of the first."""
     random_fields: bool = False
     """Also store each variable's random field as `<var>_rnd`."""
+    keep_grid: bool = True
+    """Store the members. `false` keeps only their fit, `[basins]` and `[statistics]`."""
     support: Support = "point"
     """What a gauge in the cell would measure, or the cell's mean."""
     derived: dict[str, str] = Field(default_factory=dict)

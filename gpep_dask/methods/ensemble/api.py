@@ -13,6 +13,7 @@ from gpep_dask.methods.ensemble.blocks import TAIL_SIGNS, Drawing, Support, draw
 from gpep_dask.methods.ensemble.fields import (
     TILE,
     TIME_BLOCK,
+    Within,
     labels,
     member_block,
     member_numbers,
@@ -68,11 +69,25 @@ def ensemble(
     xarray.Dataset
         Each variable on ``(member, time, space)``.
     """
-    drawing = _drawing(fit, derived or {}, keep_fields, seed, support)
+    return ensemble_within(None, fit, members, seed, derived or {}, keep_fields, support, chunks)
+
+
+def ensemble_within(
+    within: Within | None,
+    fit: xr.Dataset,
+    members: int | Sequence[int],
+    seed: int,
+    derived: Mapping[str, str],
+    keep_fields: bool,
+    support: Support,
+    chunks: Mapping[str, int] | None,
+) -> xr.Dataset:
+    """As `ensemble`, also for a fit of only some of a target's cells."""
+    drawing = _drawing(fit, derived, keep_fields, seed, support)
     working, given = fit_in_working_units(fit)
     if not given:
-        return _members(fit, members, drawing, chunks)
-    result = _members(working, members, replace(drawing, derived={}), chunks)
+        return _members(fit, members, drawing, chunks, within)
+    result = _members(working, members, replace(drawing, derived={}), chunks, within)
     result = result.assign(
         {name: units.restored(result[name]) for name, units in given.items() if name in result}
     )
@@ -83,7 +98,11 @@ def ensemble(
 
 
 def _members(
-    fit: xr.Dataset, members: int | Sequence[int], drawing: Drawing, chunks: Mapping[str, int] | None
+    fit: xr.Dataset,
+    members: int | Sequence[int],
+    drawing: Drawing,
+    chunks: Mapping[str, int] | None,
+    within: Within | None,
 ) -> xr.Dataset:
     dims, chosen = spatial_dims(fit), dict(chunks or {})
     suffixes = (
@@ -117,7 +136,7 @@ def _members(
         },
         {"member": numbers["member"].variable, **{dim: fields[dim].variable for dim in fields.xindexes}},
     )
-    arguments = [numbers, tile_plans(fit, layout, shared(structures)), shared(parameters)]
+    arguments = [numbers, tile_plans(fit, layout, shared(structures), within), shared(parameters)]
     result = xr.map_blocks(draw_members, fields, arguments, {"drawing": drawing}, template)
     result["member"].attrs = dict(MEMBER_ATTRS)
     return result.assign_coords(fit[needed[0]].coords)

@@ -15,7 +15,7 @@ from gpep_dask.numerics.ancestry import find_ancestry
 from gpep_dask.numerics.autoregression import plan_bridge
 from gpep_dask.numerics.cells import spatial_coords
 from gpep_dask.numerics.hashing import hashed, key_of
-from gpep_dask.numerics.layout import spatial_chunks, spatial_dims
+from gpep_dask.numerics.layout import LAYOUTS, spatial_chunks, spatial_dims
 from gpep_dask.numerics.lazy import BOX, blank, box, shared, unbox
 from gpep_dask.numerics.steps import step_length, step_numbers
 from gpep_dask.numerics.vecchia import Covariance, conditional_weights, simulate
@@ -73,14 +73,29 @@ class TilePlan:
         return field
 
 
+@dataclass(frozen=True)
+class Within:
+    """Where some cells lie in the target whose random fields they are to have."""
+
+    target: xr.Dataset
+    cells: np.ndarray
+    """Flat numbers, in the shape of those cells."""
+
+
 def tile_plans(
-    domain: xr.Dataset, chunks: Mapping[Any, tuple[int, ...]], structures: xr.DataArray
+    domain: xr.Dataset,
+    chunks: Mapping[Any, tuple[int, ...]],
+    structures: xr.DataArray,
+    within: Within | None = None,
 ) -> xr.DataArray:
     """A lazy array on the tiles of `chunks`, each of which holds its `TilePlan`."""
     dims = spatial_dims(domain)
     sizes = [chunks[dim] for dim in dims]
     shape = tuple(map(sum, sizes))
-    numbers = da.fromfunction(_flat_index, chunks=tuple(sizes), shape=shape, dtype=int, within=shape)
+    if within is None:
+        numbers = da.fromfunction(_flat_index, chunks=tuple(sizes), shape=shape, dtype=int, within=shape)
+    else:
+        numbers, domain = da.from_array(within.cells, tuple(sizes)), within.target
     cells = xr.DataArray(numbers, dims=dims)
     positions = xr.Dataset(
         {f"cell_{name}": (domain[name].dims, domain[name].data) for name in ("lat", "lon")}
@@ -96,7 +111,7 @@ def _flat_index(*indices: np.ndarray, within: tuple[int, ...]) -> np.ndarray:
 def plan_fields(cells: xr.DataArray, positions: xr.DataArray, structures: xr.DataArray) -> xr.DataArray:
     """Plan one tile, given the flat indices of its cells."""
     whole = unbox(positions)
-    sizes = {dim: whole.sizes[dim] for dim in cells.dims}
+    sizes = {dim: whole.sizes[dim] for layout in LAYOUTS for dim in layout if dim in whole.dims}
     lat, lon = (whole[f"cell_{name}"].variable.set_dims(sizes).values for name in ("lat", "lon"))
     return xr.DataArray(
         box(TilePlan(lat, lon, cells.values.ravel(), unbox(structures)), cells.shape), dims=cells.dims

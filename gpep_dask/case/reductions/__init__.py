@@ -1,0 +1,1 @@
+"""Basins and statistics, as further stages of any method's job."""
