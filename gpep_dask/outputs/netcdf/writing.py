@@ -6,7 +6,7 @@ from pathlib import Path
 import netCDF4
 import xarray as xr
 
-from gpep_dask.errors import InputError
+from gpep_dask.outputs.files import drafted
 
 _MADE_FROM = "gpep_dask_made_from"
 
@@ -15,29 +15,24 @@ def write_netcdf(path: Path, build: Callable[[], xr.Dataset], stamp: str | None 
     """Write what `build` returns, unless the file is there and was made from the same `stamp`."""
     if stamp is not None and _stamp_of(path) == stamp:
         return str(path)
-    data = build().copy()
-    data.attrs = {
-        key: str(value) if isinstance(value, bool | dict) else value for key, value in data.attrs.items()
-    } | ({_MADE_FROM: stamp} if stamp else {})
+    data = build().copy().assign_attrs({_MADE_FROM: stamp} if stamp else {})
     for variable in data.variables.values():
         variable.encoding = {
             key: value
             for key, value in variable.encoding.items()
             if key in ("units", "calendar", "_FillValue", "char_dim_name")
         }
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {path.parent}: {error.strerror}. Choose another place."
-        ) from None
-    draft = path.with_name(f".{path.name}.partial")
-    try:
+    return write_as_encoded(path, data)
+
+
+def write_as_encoded(path: Path, data: xr.Dataset) -> str:
+    """Write a dataset whose encodings are meant for NetCDF."""
+    texts = {key: str(value) for key, value in data.attrs.items() if isinstance(value, bool | dict)}
+    with drafted(path) as draft:
         # The NetCDF library is not safe under threads.
-        data.to_netcdf(draft, engine="netcdf4", compute=False).compute(scheduler="synchronous")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        data.assign_attrs(texts).to_netcdf(draft, engine="netcdf4", compute=False).compute(
+            scheduler="synchronous"
+        )
     return str(path)
 
 

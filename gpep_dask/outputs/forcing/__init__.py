@@ -1,0 +1,1 @@
+"""Files that hydrological models and their preprocessors read as they are."""
