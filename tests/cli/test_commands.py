@@ -25,6 +25,7 @@ def test_every_demo_runs_validates_reports_and_exports(command, tmp_path, method
     assert cases.read(store)["validation/scores"].notnull().any()
     page = (tmp_path / "report.html").read_text()
     assert page.count("data:image/") >= 3 and not re.search(r'(src|href)="(?!data:|#)', page)
+    assert ("Cumulative prcp in each basin" in page) == (method == "ensemble")
     assert command("export", store, tmp_path / "files")[0] == 0
     product = xr.open_zarr(store)
     name, ending = next(iter(product)), "_member_001" if method == "ensemble" else ""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from gpep_dask.case.demo_basins import write_basins
 from gpep_dask.case.ensemble.synthetic import Mountains
 
 _CASE = """\
@@ -11,6 +12,7 @@ seed = 1
 stations.path = "stations.csv"
 target.path = "dem.nc"
 terrain.slopes = true
+basins.path = "basins.geojson"
 
 [variables]
 prcp = { kind = "precipitation" }
@@ -28,9 +30,11 @@ members = 50
 
 
 def write_demo(folder: Path) -> Path:
-    """Write a DEM, a station table and their case."""
+    """Write a DEM, a station table, basins and their case."""
     world = Mountains(rows=80, columns=100, spacing=0.025)
-    world.grid().to_netcdf(folder / "dem.nc", engine="netcdf4")
+    grid = world.grid()
+    grid.to_netcdf(folder / "dem.nc", engine="netcdf4")
+    write_basins(folder, grid["lat"].values, grid["lon"].values)
     reports = world.stations(count=120, days=60, gaps=0.03).to_dataframe(["time", "station"])
     reports[["lat", "lon", "elev", "prcp", "tmin", "tmax"]].round(4).to_csv(
         folder / "stations.csv", float_format="%.7g"

@@ -52,6 +52,15 @@ def diagnostic_parts(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Fi
             yield f"{group}: parameters", pd.DataFrame(numbers, ["value", "units", "meaning"]).T
 
 
+def statistics_parts(statistics: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+    """Maps of the last of the longest periods that there are statistics of."""
+    dim = next((one for one in ("year", "month", "time") if one in statistics.dims), None)
+    names = [str(name) for name, one in statistics.data_vars.items() if dim is None or dim in one.dims]
+    last = statistics.isel({dim: -1} if dim else {})
+    when = f" for the {'step' if dim == 'time' else dim} of {shown(last[dim].values)}" if dim else ""
+    yield f"Over the members{when}", figures.maps({name: last[name] for name in names[:_MOST_MAPS]})
+
+
 def _training_biases(fit: xr.Dataset) -> dict[str, xr.DataArray]:
     """Of a trained correction: in the mean, and in the share of dry steps."""
     biases = {}

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 from gpep_dask.errors import InputError
 from gpep_dask.outputs.report import figures
-from gpep_dask.outputs.report.diagnostics import diagnostic_parts
+from gpep_dask.outputs.report.basins import basin_parts
+from gpep_dask.outputs.report.diagnostics import diagnostic_parts, statistics_parts
 from gpep_dask.outputs.report.period import period_parts
 from gpep_dask.outputs.report.product import main_variables, product_figures
 from gpep_dask.outputs.report.verification import validation_figures
@@ -31,6 +32,9 @@ def write_report(store: Folder, path: Path) -> Path:
         group: store.open_unchunked(group) for group in store.groups() if not group.startswith("sampler")
     }
     root, validation = groups.pop(""), groups.pop("validation", None)
+    reduced = {
+        name: groups.pop(name) for name in list(groups) if name.startswith(("basins", "statistics", "target"))
+    }
     product = root if main_variables(root) else _estimates(groups.get("fit", root))
     case = json.loads(root.attrs["gpep_dask_case"])
     located = next((data for data in groups.values() if "station_lat" in data.coords), validation)
@@ -45,6 +49,10 @@ def write_report(store: Folder, path: Path) -> Path:
             + _rendered(period_parts(product, name, groups, case))
             for name in main_variables(product)
         }
+        if reduced.get("basins"):
+            sections["Basins"] = _rendered(basin_parts(reduced["basins"], reduced["basins/outlines"], case))
+        if reduced.get("statistics"):
+            sections["Statistics"] = _rendered(statistics_parts(reduced["statistics"]))
         sections["Validation"] = (
             _rendered(_validation_parts(validation, product)) if validation is not None else []
         )
