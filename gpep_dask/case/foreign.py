@@ -16,8 +16,8 @@ from gpep_dask.inputs.files import read_text
 class Keys:
     """Another tool's keys, which remember having been read."""
 
-    def __init__(self, values: dict[str, Any], file: Path) -> None:
-        self._values, self.file = values, file
+    def __init__(self, values: dict[str, Any], file: Path, folder: Path | None = None) -> None:
+        self._values, self.file, self.folder = values, file, folder or file.parent
         self._asked: set[str] = set()
 
     def get(self, key: str, default: Any = None) -> Any:
@@ -68,9 +68,9 @@ class Keys:
         return values[:count] if len(values) > 1 else (values or [default]) * count
 
     def path(self, key: str) -> str:
-        """A path relative to the file."""
+        """A path relative to `folder`, by default the file's."""
         text = str(self.require(key)).replace("\\", "/")
-        return text if "://" in text else os.path.normpath(self.file.parent / Path(text).expanduser())
+        return text if "://" in text else os.path.normpath(self.folder / Path(text).expanduser())
 
     def optional_path(self, key: str) -> str | None:
         """As `path`; None for nothing or "NA"."""

@@ -12,7 +12,7 @@ from gpep_dask.inputs import datasets
 from gpep_dask.inputs.conventions import as_stated
 from gpep_dask.inputs.files import TABLE_KINDS, find_files, kind_of
 from gpep_dask.inputs.joining import join_grids
-from gpep_dask.inputs.models import in_common_terms
+from gpep_dask.inputs.models import dated_by_attribute, in_common_terms
 from gpep_dask.inputs.names import find_roles, missing_role, report_unused_units, require
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.source import Source, StationSource
@@ -58,11 +58,11 @@ def read_grid(source: Source, variables: Sequence[str] | None = None) -> xr.Data
             StationSource(**source.model_dump(include=set(Source.model_fields))), variables, as_points=True
         )
         return stations.reset_coords("elev" if "elev" in stations.coords else []).rename(station="point")
-    parts = [
-        (file, _standardise(in_common_terms(data), source, redacted(file), variables))
-        for file in files
-        for data in datasets.open_parts(file, source)
-    ]
+    parts = []
+    for file in files:
+        for data in map(in_common_terms, datasets.open_parts(file, source)):
+            data = dated_by_attribute(data) if len(files) > 1 else data
+            parts.append((file, _standardise(data, source, redacted(file), variables)))
     report_unused_units(source, {name for _, part in parts for name in part.variables})
     grid = join_grids(parts, variables)
     if variables is not None:

@@ -38,6 +38,11 @@ def join_grids(named: list[tuple[str, xr.Dataset]], variables: Sequence[str] | N
             pieces = [datasets.in_units_of(piece.chunk({"time": 32}), pieces[0]) for piece in pieces]
             joined = xr.concat(pieces, "time", join="outer").to_dataset(name=name)
             pieces = [datasets.in_time_order(joined, f"{redacted(files[0])} and the other files")[name]]
+        elif len(pieces) > 1 and name not in ("elev", "mask") and match(str(name), variables or ()):
+            warn(
+                f"{redacted(files[0])} and the other files hold {name} {len(pieces)} times without a time, "
+                "so only the first is used. Give each a time, or name one file."
+            )
         fields[name] = pieces[0]
     return (
         xr.merge(

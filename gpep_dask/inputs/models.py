@@ -1,4 +1,4 @@
-"""The habits of WRF's and the Climate Data Store's files, put in CF's terms."""
+"""The habits of WRF's, GMET's and the Climate Data Store's files, put in CF's terms."""
 
 import re
 
@@ -11,6 +11,7 @@ from gpep_dask.preparation.blocks import computable
 from gpep_dask.preparation.variables import PROVIDER
 
 _WRF_TOTALS = re.compile(r"RAIN(N?C|SH)|(SNOW|GRAUPEL|HAIL)NC")
+_GMET_TIME = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[ T_]?(\d\d)?:?(\d\d)?:?(\d\d)?")
 _MONTHLY_MEAN_OF_DAILY_TOTALS = "avgad"
 
 
@@ -21,6 +22,14 @@ def in_common_terms(data: xr.Dataset) -> xr.Dataset:
     if "expver" in data.variables or any("GRIB_stepType" in one.attrs for one in data.values()):
         return _from_data_store(data)
     return data
+
+
+def dated_by_attribute(data: xr.Dataset) -> xr.Dataset:
+    """GMET's predictors come in a file per step, which has its time only in the attribute `valid_time`."""
+    stamp = _GMET_TIME.fullmatch(str(data.attrs.get("valid_time", "")).strip())
+    if stamp is None or any("time" in str(name).lower() for name in (*data.dims, *data.variables)):
+        return data
+    return data.assign_coords(time="{}-{}-{}T{}:{}:{}".format(*stamp.groups("00")))
 
 
 def _from_wrf(data: xr.Dataset) -> xr.Dataset:

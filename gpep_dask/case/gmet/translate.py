@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from gpep_dask.case.foreign import Keys, compact_date, listed_files
+from gpep_dask.case.gmet.syntax import read_configuration, read_namelist
 from gpep_dask.errors import InputError, warn
-from gpep_dask.inputs.files import read_text
 
-_ASSIGNMENT = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|[^,\s]*)""")
+# GMET only names its precipitation predictor so as to drop it where it is all zero, as is any predictor here.
 _WITHOUT_EFFECT = (
-    "SITE_VAR", "STATION_VAR", "SITE_VAR_T", "STN_START_DATE", "STN_END_DATE", "GEN_STA_WEIGHTS",
-    "STA_WEIGHT_NAME", "DYN_VAR_NAMES", "DYN_PRCP_VAR_NAME", "DYN_INPUT_FILE_LIST", "GRID_NAME",
+    "SITE_VAR", "SITE_VAR_T", "STN_START_DATE", "STN_END_DATE", "GEN_STA_WEIGHTS", "STA_WEIGHT_NAME",
+    "DYN_VAR_NAMES", "DYN_PRCP_VAR_NAME", "DYN_INPUT_FILE_LIST", "GRID_NAME", "PERTURBATION", "FORECAST",
+    "NUMBER_VARS", "FILE_VARIABLE", "VARIABLE_NAME",
 )  # fmt: skip
 _SLOPES = {"slp_n": {"target": "gradient_n_s"}, "slp_e": {"target": "gradient_w_e"}}
 _TEMPERATURE_LENGTH_KM = 800.0
@@ -24,14 +25,21 @@ def recognises(text: str) -> bool:
     )
 
 
-def translate(path: Path, namelist: Path | None = None) -> dict[str, Any]:
-    """The native case: the fit and, with a namelist, the members."""
-    keys = _read_configuration(path)
+def translate(path: Path, namelist: Path | None = None, *, earlier: bool = False) -> dict[str, Any]:
+    """The native case: the fit and, with a namelist, the members. `earlier`: as first released."""
+    keys, literal = read_configuration(path)
     if keys.number("MODE", 2) != 2:
         raise InputError(f"{path}: MODE = {keys.get('MODE')} does not exist. Set MODE = 2.")
     regression, folds = keys.path("OUTPUT_FILE"), keys.number("KFOLD_TRIALS", 0)
-    dynamic, for_rain, for_air = _dynamic_predictors(keys)
-    weighted = str(keys.get("USE_STN_WEIGHTS", "TRUE")).strip(".").upper().startswith("T")
+    if folds and folds < 2:
+        warn(f"{path}: KFOLD_TRIALS = {folds} is taken for 2, where GMET would stop. 0 turns them off.")
+    dynamic, rain = _dynamic_predictors(keys), keys.get("STATION_VAR") or "prcp"
+    (weighted, seems_weighted), for_air = _is_weighted(keys, literal), list(dynamic)
+    if earlier:
+        weighted, rain = seems_weighted, "prcp"
+        if (name := keys.get("DYN_PRCP_VAR_NAME")) in dynamic:
+            dynamic[name]["transform"] = "boxcox"
+            for_air.remove(name)
     case: dict[str, Any] = {
         "method": "ensemble",
         "output": str(Path(regression).with_suffix(".zarr")),
@@ -45,7 +53,7 @@ def translate(path: Path, namelist: Path | None = None) -> dict[str, Any]:
             end: compact_date(keys.require(key), key, path)[0]
             for end, key in (("start", "START_DATE"), ("end", "END_DATE"))
         },
-        "variables": _variables(for_rain, for_air),
+        "variables": _variables(rain, list(dynamic), for_air),
         "predictors": {**{key: dict(value) for key, value in _SLOPES.items()}, **dynamic},
         "estimator": {
             "name": "local-regression",
@@ -60,59 +68,45 @@ def translate(path: Path, namelist: Path | None = None) -> dict[str, Any]:
     }
     keys.warn_of_unused(_WITHOUT_EFFECT)
     if namelist is not None:
-        _add_members(case, _read_namelist(namelist))
+        folder = namelist.parent if keys.folder == path.parent else keys.folder
+        _add_members(case, read_namelist(namelist, folder, whole_file=earlier))
     return case
 
 
-def _read_configuration(path: Path) -> Keys:
-    values = {}
-    for number, line in enumerate(read_text(str(path)).splitlines(), 1):
-        key, equals, value = line.partition("!")[0].partition("=")
-        if key.strip().startswith("#") or not (key.strip() or equals):
-            continue
-        if not equals:
-            raise InputError(
-                f"{path}, line {number}: {line.strip()!r} is not KEY = value. Correct it, or start it with !."
-            )
-        values[key.strip().upper()] = value.strip().strip("\"'")
-    return Keys(values, path)
-
-
-def _read_namelist(path: Path) -> Keys:
-    text = "\n".join(line.partition("!")[0] for line in read_text(str(path)).splitlines())
-    if "&" not in text:
-        raise InputError(
-            f"{path} is not a Fortran namelist: it has no &PARAMS. Give GMET's ensemble namelist."
+def _is_weighted(keys: Keys, literal: dict[str, str]) -> tuple[bool, bool]:
+    """Whether GMET weights the stations by distance, and whether the file seems to ask for that."""
+    given = keys.get("USE_STN_WEIGHTS")
+    if given is None and not {"NUM_STATIONS", "N_DYN_PREDICTORS", "KFOLD_TRIALS"} <= literal.keys():
+        return True, True  # version 1, which always does
+    seems = given is None or given.strip(".").upper().startswith("T")
+    weighted = literal.get("USE_STN_WEIGHTS") in ("TRUE", "true")
+    if seems and not weighted:
+        warn(
+            f"{keys.file}: all stations get equal weights, as in GMET. To weight them by distance, write "
+            "USE_STN_WEIGHTS = TRUE just so, with no comment on its line."
         )
-    return Keys({key.upper(): value.strip("\"'") for key, value in _ASSIGNMENT.findall(text)}, path)
+    return weighted, seems
 
 
-def _dynamic_predictors(keys: Keys) -> tuple[dict[str, Any], list[str], list[str]]:
-    """Their sources, and the names for precipitation and for temperature."""
+def _dynamic_predictors(keys: Keys) -> dict[str, Any]:
     count = keys.number("N_DYN_PREDICTORS", 0)
     if not count:
-        return {}, [], []
+        return {}
     names = [name for name in re.split(r"[,\s\"']+", keys.require("DYN_VAR_NAMES")) if name]
-    if len(names) < count:
-        raise InputError(
-            f"{keys.file}: N_DYN_PREDICTORS is {count}, but DYN_VAR_NAMES has {len(names)}. Make them agree."
-        )
-    files, rain = (
-        listed_files(keys.path("DYN_INPUT_FILE_LIST"), keys.file.parent),
-        keys.get("DYN_PRCP_VAR_NAME"),
-    )
-    sources = {
-        name: {"path": files, "interpolation": "nearest", "transform": "boxcox" if name == rain else "none"}
-        for name in names[:count]
-    }
-    return sources, list(sources), [name for name in sources if name != rain]
+    mismatch = f"{keys.file}: N_DYN_PREDICTORS is {count}, but DYN_VAR_NAMES has {len(names)}."
+    if not isinstance(count, int) or not 0 < count <= len(names):
+        raise InputError(f"{mismatch} Make them agree.")
+    if count < len(names):
+        warn(f"{mismatch} The first are used, where GMET would stop.")
+    files = listed_files(keys.path("DYN_INPUT_FILE_LIST"), keys.folder)
+    return {name: {"path": files, "interpolation": "nearest", "transform": "none"} for name in names[:count]}
 
 
-def _variables(for_rain: list[str], for_air: list[str]) -> dict[str, Any]:
+def _variables(rain: str, for_rain: list[str], for_air: list[str]) -> dict[str, Any]:
     """GMET fits each variable with slopes and, as `_2`, without."""
     air = {"length": _TEMPERATURE_LENGTH_KM}
     variables = {
-        "prcp": ({"kind": "precipitation", "from": "prcp", "cap": True}, for_rain),
+        "prcp": ({"kind": "precipitation", "from": rain, "cap": True}, for_rain),
         "tmean": ({"kind": "temperature", "from": "(tmin + tmax) / 2", **air}, for_air),
         "trange": ({"kind": "temperature-range", "from": "abs(tmax - tmin)", **air}, for_air),
     }

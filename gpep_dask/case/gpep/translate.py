@@ -12,12 +12,14 @@ from gpep_dask.case.foreign import Keys, compact_date, listed_files
 from gpep_dask.case.toml import parse_toml
 from gpep_dask.errors import InputError, warn
 from gpep_dask.inputs.files import read_text
+from gpep_dask.locations import is_url
 from gpep_dask.outputs.store.folder import MANIFEST, Folder
 
 _STAGE_OF_FLAG = {
     "merged_stnfile": "parameters", "stninfo": "parameters", "station_cc": "parameters", "weight": "stations",
     "cv_reg": "stations", "stn_cv_reg": "stations", "grid_reg": "fit", "ens": "members", "spcorr": "members",
 }  # fmt: skip
+_TABLES = ("flags", "netcdf_info")
 _WITHOUT_EFFECT = ("try_radius", "print_config", "input_vars")
 # The keys that translating looks into. The native schema checks the rest.
 _FORMS: list[tuple[Any, str, str]] = [
@@ -45,9 +47,12 @@ def recognises(text: str) -> bool:
     return bool(re.search(r"^\s*(modelsettings_file|target_vars|infile_grid_domain)\s*=", text, re.MULTILINE))
 
 
-def translate(path: Path) -> dict[str, Any]:
-    """The native case. Every key is used, known to have no effect, or warned of."""
-    keys = _merged(path)
+def translate(path: Path, *, earlier: bool = False) -> dict[str, Any]:
+    """The native case. Every key is used, known to have no effect, or warned of.
+
+    With `earlier`, the case file wins over the settings file, as in the first releases.
+    """
+    keys = _merged(path, earlier)
     names = keys.listed("target_vars", required=True)
     parent, name = keys.path("outpath_parent"), str(keys.get("case_name", "case"))
     start, end = (compact_date(keys.require(key), key, path) for key in ("date_start", "date_end"))
@@ -94,19 +99,39 @@ def translate(path: Path) -> dict[str, Any]:
     return case
 
 
-def _merged(path: Path) -> Keys:
-    values = parse_toml(read_text(str(path)), path)
-    if "modelsettings_file" in values:
-        settings = Path(Keys(values, path).path("modelsettings_file"))
-        values = parse_toml(read_text(str(settings)), settings) | values
-        del values["modelsettings_file"]
-    Keys(values, path).check(dict[str, Any], "a table", "flags", "netcdf_info")
-    for table in ("flags", "netcdf_info"):
-        values = values.pop(table, {}) | values
+def _merged(path: Path, earlier: bool) -> Keys:
+    case, settings, settings_path = _read(path), {}, path
+    if "modelsettings_file" in case:
+        settings = _read(settings_path := Path(Keys(case, path).path("modelsettings_file")))
+    # From the weakest to the strongest. GPEP itself does not look into the case file's tables.
+    layers = [
+        *((f"[{table}] of {path.name}", case.get(table, {})) for table in _TABLES),
+        (path.name, case),
+        (settings_path.name, settings),
+        *((f"[{table}] of {settings_path.name}", settings.get(table, {})) for table in _TABLES),
+    ]
+    if earlier:
+        layers = [("", (settings | case).get(table, {})) for table in _TABLES[::-1]] + [("", settings | case)]
+    values: dict[str, Any] = {}
+    places: dict[str, str] = {}
+    for place, layer in layers:
+        for key in (key for key in layer if key not in (*_TABLES, "modelsettings_file")):
+            if key in values and values[key] != layer[key]:
+                warn(
+                    f"{path}: {key} is {values[key]!r} in {places[key]} but {layer[key]!r} in {place}, which "
+                    "wins, as in GPEP. Remove one of them."
+                )
+            values[key], places[key] = layer[key], place
     keys = Keys(values, path)
     for form, wording, names in _FORMS:
         keys.check(form, wording, *names.split())
     return keys
+
+
+def _read(path: Path) -> dict[str, Any]:
+    values = parse_toml(read_text(str(path)), path)
+    Keys(values, path).check(dict[str, Any], "a table", *_TABLES)
+    return values
 
 
 def _seed(given: int, output: str) -> int:
@@ -155,6 +180,12 @@ def _dynamic_predictors(keys: Keys, names: list[str], predictors: dict[str, Any]
         keys.renamed(lat="dynamic_grid_lat_name", lon="dynamic_grid_lon_name"),
     )
     if not listing or not any(chosen):
+        return [[] for _ in names]
+    if not is_url(listing) and not Path(listing).is_file():
+        warn(
+            f"{keys.file}: dynamic_predictor_filelist names no file ({listing}), so dynamic_predictor_name "
+            'is ignored, as by GPEP. Correct the path, or write "NA".'
+        )
         return [[] for _ in names]
     if not any(isinstance(one, list) for one in chosen):
         chosen = [chosen] * len(names)

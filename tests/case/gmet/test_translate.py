@@ -4,7 +4,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpep_dask import InputError
+from gpep_dask import InputError, InputWarning, open_grid
 from gpep_dask.case.load import load_case
 from tests import cases
 from tests.case.peer_files import assert_same_layout, copy_colorado, write_inputs
@@ -61,8 +61,65 @@ def test_version_two_keys(folder):
         25,
         "1",
     )
-    assert "model" in case.variables["prcp"].predictors and "model" not in case.variables["tmean"].predictors
+    assert all("model" in variable.predictors for variable in case.variables.values())
+    assert case.predictors["model"].transform == "none"
     assert (cases.run(case)["fit/tmean_sigma"][:, 1:] > 0).all()
+
+
+def test_precipitation_is_the_variable_that_the_configuration_names(folder):
+    assert (
+        load(folder, CONFIGURATION + "STATION_VAR = prcp_filled").variables["prcp"].expression
+        == "prcp_filled"
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "USE_STN_WEIGHTS = True",
+        "USE_STN_WEIGHTS = TRUE ! by distance",
+        "use_stn_weights = TRUE",
+        "NUM_STATIONS = 30\nN_DYN_PREDICTORS = 0\nKFOLD_TRIALS = 0",
+    ],
+)
+def test_weights_are_equal_unless_asked_for_as_gmet_wants_it(folder, line):
+    with pytest.warns(InputWarning, match="equal weights, as in GMET"):
+        assert load(folder, CONFIGURATION + line).estimator.weights == "1"
+    assert "dist" in load(folder, CONFIGURATION + "USE_STN_WEIGHTS = true").estimator.weights
+
+
+@pytest.mark.parametrize(
+    ("line", "notice", "radius"),
+    [("MAX_DISTANCE = 50", "later one counts", 50), ("MAX_DISTANCE 50", "line 10.*ignored", 100)],
+)
+def test_repeated_keys_and_stray_lines_are_reported(folder, line, notice, radius):
+    with pytest.warns(InputWarning, match=notice):
+        assert load(folder, CONFIGURATION + line).estimator.radius == radius
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("end", ["clen = 70\n/", "clen=70./", "clen = 7d1 / ", "clen = 70 &end"])
+def test_a_namelist_is_its_group_alone(folder, end):
+    namelist = f"stop_ens = 9\n&params out_forc_name_base = 'new!/member' ! a/b\n{end}\nOnce, clen = 300"
+    case = load(folder, CONFIGURATION, namelist)
+    assert (case.variables["prcp"].length, case.ensemble.members) == (70, 1)
+    assert case.netcdf.members == str(folder / "new!/member")
+
+
+def test_paths_may_start_from_the_working_folder(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert load(tmp_path, CONFIGURATION, NAMELIST) == load(folder, CONFIGURATION, NAMELIST)
+
+
+def test_predictors_come_in_a_file_per_day_dated_by_an_attribute(folder, tmp_path):
+    model = xr.load_dataset(folder / "model.nc").isel(time=slice(3))
+    for number, day in enumerate(model["time"].dt.strftime("%Y%m%d").values):
+        field = model.isel(time=number, drop=True)
+        field.assign_attrs(valid_time=day).to_netcdf(tmp_path / f"dated_{number}.nc")
+        field.to_netcdf(tmp_path / f"undated_{number}.nc")
+    xr.testing.assert_equal(open_grid(tmp_path / "dated_*.nc").load(), model)
+    with pytest.warns(InputWarning, match="model 3 times without a time"):
+        open_grid(tmp_path / "undated_*.nc", ["model"])
 
 
 @pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")

@@ -38,9 +38,9 @@ DATES = "20010101-20010110"
 def write(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gpep")
     write_inputs(folder)
-    (folder / "settings.toml").write_text(SETTINGS)
 
-    def write_case(**changes):
+    def write_case(settings=SETTINGS, **changes):
+        (folder / "settings.toml").write_text(settings)
         (folder / "case.toml").write_text(tomli_w.dumps(KEYS | changes))
         return folder / "case.toml"
 
@@ -79,7 +79,7 @@ def test_a_converted_case_is_the_same_case(write):
 
 
 def test_a_negative_seed_is_chosen_once_and_a_flag_redoes_its_stage(write):
-    options = {"case_name": "unseeded", "master_seed": -1}
+    options = {"case_name": "unseeded", "settings": "master_seed = -1"}
     first, store = cases.run(write(**options)), load_case(write(**options)).output
     before = [cases.written_at(store, name) for name in ("fit/tmean", "tmean")]
     xr.testing.assert_equal(cases.run(write(**options, overwrite_ens=True)), first)
@@ -107,7 +107,26 @@ def test_further_keys_run_and_change_the_members(write, changes):
 
 def test_a_link_that_gpep_would_ignore_is_reported(write):
     with pytest.warns(InputWarning, match="GPEP ignores it"):
-        load_case(write(linkvar=[["prcp", "tmean"]], output_randomfield=False))
+        load_case(write(linkvar=[["prcp", "tmean"]], settings=""))
+
+
+def test_the_settings_file_wins_and_each_clash_is_reported(write):
+    settings = (
+        "nearstn_max = 20\nn_splits = 4\noutput_randomfield = false\n[flags]\noutput_randomfield = true"
+    )
+    with pytest.warns(InputWarning) as caught:
+        case = load_case(write(settings, nearstn_max=9, n_splits=4))
+    assert case.estimator.neighbours == 20 and case.ensemble.random_fields
+    first, second = (str(one.message) for one in caught)
+    assert "nearstn_max is 9 in case.toml but 20 in settings.toml" in first
+    assert "output_randomfield is False in settings.toml but True in [flags] of settings.toml" in second
+
+
+@pytest.mark.parametrize("listing", ["none.txt", "off", "stndata"])
+def test_a_list_of_dynamic_predictors_that_is_no_file_turns_them_off(write, listing):
+    with pytest.warns(InputWarning, match=f"names no file .*{listing}.* is ignored, as by GPEP"):
+        case = load_case(write(dynamic_predictor_filelist=listing, dynamic_predictor_name=["model"]))
+    assert case == load_case(write())
 
 
 def test_a_misspelt_key_is_reported(write):
