@@ -1,0 +1,1 @@
+"""Quality control: each report against its neighbours and its own record."""
