@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -18,19 +16,15 @@ from gpep_dask.methods.regression.parameters import estimator_parameters, field_
 from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.methods.regression.settings import Correlation
 from gpep_dask.numerics.hashing import key_of
-from gpep_dask.numerics.lazy import in_one_task
 from gpep_dask.numerics.sphere import nearest, unit_vectors
 from gpep_dask.numerics.steps import month_numbers, step_numbers
 from gpep_dask.preparation.arguments import GivenUnits
+from gpep_dask.preparation.checks.checker import Checker
+from gpep_dask.preparation.checks.settings import Quality
 from gpep_dask.verification import realism
+from gpep_dask.verification.fold_scores import Fold, score_folds
 from gpep_dask.verification.folds import Validation, withheld_sets
-from gpep_dask.verification.summary import CASE_FIELDS, score_cases, summarise
 
-AREA_STATIONS = 5
-TOTAL_STEPS = 8
-JOINT_SCORES = ("area_spread_error_ratio", "total_spread_error_ratio")
-
-_SOURCE = "ensemble"
 _TIME_BLOCK = 128
 _SCORES_WITH_UNITS = ["crps", "rmse", "bias", "CRPS", "ME", "MAE", "RMSE"]
 
@@ -47,6 +41,7 @@ def cross_validate(
     climatology_stations: xr.Dataset | None = None,
     correlation: Correlation | Mapping[str, Any] | None = None,
     validation: Validation | Mapping[str, Any] | None = None,
+    quality: Quality | Mapping[str, Any] | None = None,
     time: slice = slice(None),
     seed: int = 0,
 ) -> xr.Dataset:
@@ -63,6 +58,9 @@ def cross_validate(
         the network's record are used.
     validation
         A `Validation`, or its keys.
+    quality
+        A `Quality`, or its keys, by which the stations that remain are checked. Default: no checks.
+        Withheld reports are scored as they are.
 
     Returns
     -------
@@ -73,8 +71,12 @@ def cross_validate(
     stations, variables, predictors, given = prepare_arguments(stations, dem, variables, predictors)
     sources = prepare_sources(variables, dem, climatology, climatology_stations)
     problem = pose(stations, target, variables, estimator, predictors, correlation, seed, sources=sources)
+    kinds = {name: one.kind for name, one in problem.recipe.variables.items()}
+    checker = Checker(
+        kinds, Quality.parse({"action": "off"} if quality is None else quality, "quality"), (), dem
+    )
     scores = validate_problem(
-        problem, steps_within(stations, time), Validation.parse(validation or {}, "validation")
+        problem, steps_within(stations, time), Validation.parse(validation or {}, "validation"), checker
     )
     return _in_given_units(scores, given)
 
@@ -91,7 +93,7 @@ def _in_given_units(scores: xr.Dataset, given: Mapping[str, GivenUnits]) -> xr.D
     return scores
 
 
-def validate_problem(problem: Problem, period: slice, settings: Validation) -> xr.Dataset:
+def validate_problem(problem: Problem, period: slice, settings: Validation, checker: Checker) -> xr.Dataset:
     """As `cross_validate`, over some positions in the record."""
     stations, recipe = problem.stations, problem.recipe
     thresholds = {
@@ -102,44 +104,18 @@ def validate_problem(problem: Problem, period: slice, settings: Validation) -> x
     lat, lon, times = places["lat"].values, places["lon"].values, stations["time"].values[period]
     sets = withheld_sets(lat, lon, settings, recipe.seed, places["elev"].values)
     reports = [problem.among(held).reports(period, _TIME_BLOCK) for held in sets]
-    observed = {name: [_blocks(one[f"{name}_observed"]) for one in reports] for name in thresholds}
-    extremes = {
-        name: dask.delayed(realism.extreme_threshold)([*chain(*folds)]) for name, folds in observed.items()
-    }
-    steps, pieces = step_numbers(times, recipe.step_length), []
-    for fold, held in enumerate(sets):
-        members = _members_at(problem, held, period, settings.members)
-        positions = unit_vectors(lat[held], lon[held])
-        areas = nearest(positions, positions, AREA_STATIONS)[0]
-        for name, threshold in thresholds.items():
-            for number, (drawn, seen) in enumerate(
-                zip(_blocks(members[name]), observed[name][fold], strict=True)
-            ):
-                rows = slice(number * _TIME_BLOCK, (number + 1) * _TIME_BLOCK)
-                scored = dask.delayed(_score_block)(
-                    drawn, seen, threshold, steps[rows], areas, key_of(recipe.seed, name, held[0], number)
-                )
-                pieces.append(
-                    (
-                        name,
-                        rows,
-                        held,
-                        scored,
-                        dask.delayed(realism.tally_extremes)(drawn, seen, extremes[name]),
-                    )
-                )
-    months = month_numbers(times) % 12
-    return in_one_task(
-        _gather, _gather([], thresholds, places, months[:1]), pieces, thresholds, places, months
-    )
+    folds = [
+        Fold(held, observed, _members_at(problem, held, period, settings.members, checker))
+        for held, observed in zip(sets, reports, strict=True)
+    ]
+    return score_folds(folds, thresholds, places, step_numbers(times, recipe.step_length), recipe.seed)
 
 
-def _blocks(array: xr.DataArray) -> list[Any]:
-    return list(array.data.to_delayed(False).ravel())
-
-
-def _members_at(problem: Problem, held: np.ndarray, period: slice, members: int) -> xr.Dataset:
+def _members_at(
+    problem: Problem, held: np.ndarray, period: slice, members: int, checker: Checker
+) -> xr.Dataset:
     rest, points = _without(problem, held), problem.stations.isel(station=held)
+    rest = rest.with_stations(checker.cleaned(rest.stations))
     target = xr.Dataset(
         {key: ("point", points[key].values) for key in problem.columns},
         {name: ("point", points[name].values) for name in ("lat", "lon")},
@@ -170,60 +146,3 @@ def _without(problem: Problem, held: np.ndarray) -> Problem:
         if name in further
     }
     return replace(rest, climatology=replace(problem.climatology, stations=further.assign(kept)))
-
-
-def _score_block(
-    members: np.ndarray,
-    observed: np.ndarray,
-    threshold: float | None,
-    steps: np.ndarray,
-    areas: np.ndarray,
-    key: np.uint64,
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each case's scores, and the summed variance and squared error of area means and of totals."""
-    cases = score_cases(members, observed, threshold, np.random.default_rng(key).random(observed.shape))
-    starts = np.arange(0, steps.size - TOTAL_STEPS + 1, TOTAL_STEPS // 2)
-    runs = starts[steps[starts + TOTAL_STEPS - 1] - steps[starts] == TOTAL_STEPS - 1, None] + np.arange(
-        TOTAL_STEPS
-    )
-    errors = np.where(np.isnan(cases["crps"]), np.nan, members - observed)
-    sums = []
-    for combined in (errors[:, :, areas].mean(axis=-1), errors[:, runs].sum(axis=2)):
-        variance = combined.var(axis=0, ddof=min(1, len(members) - 1), dtype=float)
-        sums.append([np.nansum(variance), np.nansum(combined.mean(axis=0) ** 2 - variance / len(members))])
-    return cases, np.array(sums)
-
-
-def _gather(
-    pieces: list, thresholds: Mapping[str, float | None], places: xr.Dataset, months: np.ndarray
-) -> xr.Dataset:
-    shape = (months.size, places.sizes["station"])
-    cases = {
-        name: {field: np.full(shape, np.nan, np.float32) for field in CASE_FIELDS} for name in thresholds
-    }
-    joint = {name: np.zeros((len(JOINT_SCORES), 2)) for name in thresholds}
-    tallies: dict[str, list[np.ndarray]] = {name: [] for name in thresholds}
-    for name, rows, held, (scored, sums), tally in pieces:
-        joint[name] += sums
-        tallies[name].append(tally)
-        for field, values in scored.items():
-            cases[name][field][rows, held] = values
-    summary = summarise({name: {_SOURCE: one} for name, one in cases.items()}, thresholds, places)
-    with np.errstate(all="ignore"):
-        further = [
-            dict(zip(JOINT_SCORES, np.sqrt(joint[name][:, 0] / joint[name][:, 1]), strict=True))
-            | realism.coverage_by_stratum(cases[name]["rank"], months, places["elev"].values)
-            | realism.extreme_scores(tallies[name])
-            for name in thresholds
-        ]
-    extra = xr.DataArray(
-        [[list(one.values())] for one in further],
-        {"score": np.array(list(further[0]), object)},
-        ("variable", "source", "score"),
-    )
-    return summary.drop_dims("score").assign(
-        scores=xr.concat(
-            [summary["scores"], extra.assign_coords(summary["scores"].isel(score=0, drop=True).coords)],
-            "score",
-        )
-    )

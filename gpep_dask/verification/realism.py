@@ -1,9 +1,12 @@
 """Scores of what an average over all cases hides: seasons, heights and extremes."""
 
+import dask
+import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from gpep_dask.numerics.seasons import SEASONS
-from gpep_dask.verification.scores import coverage
+from gpep_dask.verification.scores import is_covered
 
 EXTREME_LEVEL = 0.9995
 EXTREME_VALUES = ("largest_member", "largest_observed", "smallest_member", "smallest_observed")
@@ -11,10 +14,18 @@ EXTREME_VALUES = ("largest_member", "largest_observed", "smallest_member", "smal
 _THIRDS = ("low", "middle", "high")
 
 
-def extreme_threshold(observed: list[np.ndarray]) -> float:
-    """The `EXTREME_LEVEL` quantile of some blocks of observations."""
-    values = np.concatenate([block[np.isfinite(block)] for block in observed])
-    return float(np.quantile(values, EXTREME_LEVEL)) if values.size else np.nan
+def extreme_threshold(observed: da.Array) -> Delayed:
+    """The `EXTREME_LEVEL` quantile of a series of observations, from only the largest of each block."""
+    kept = min(int((1 - EXTREME_LEVEL) * observed.size) + 2, observed.size)
+    largest = da.where(da.isfinite(observed), observed, -np.inf).topk(kept, axis=0)
+    return dask.delayed(_quantile_from_top)(largest, da.isfinite(observed).sum())
+
+
+def _quantile_from_top(largest: np.ndarray, count: int) -> float:
+    if not count:
+        return np.nan
+    known = largest[:count]
+    return float(np.interp((1 - EXTREME_LEVEL) * (count - 1), np.arange(known.size), known))
 
 
 def tally_extremes(members: np.ndarray, observed: np.ndarray, threshold: float) -> np.ndarray:
@@ -43,19 +54,20 @@ def extreme_scores(tallies: list[np.ndarray]) -> dict[str, float]:
     }
 
 
-def coverage_by_stratum(ranks: np.ndarray, months: np.ndarray, elevation: np.ndarray) -> dict[str, float]:
-    """The 90 % coverage of ``(step, station)`` in each season and each third of the scored heights.
+def tally_coverage(ranks: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """``(2, season, station)``: the cases in the 90 % interval, and all. `months` count from January."""
+    seasons = ((months + 1) % 12 // 3 == np.arange(len(SEASONS))[:, None]).astype(float)
+    return np.array([seasons @ is_covered(ranks, 0.9), seasons @ np.isfinite(ranks)])
 
-    `months` count from January.
-    """
-    seasons, thirds = (months + 1) % 12 // 3, np.full(elevation.size, -1)
-    placed = np.isfinite(elevation) & np.isfinite(ranks).any(axis=0)
+
+def coverage_by_stratum(tallied: np.ndarray, elevation: np.ndarray) -> dict[str, float]:
+    """From `tally_coverage`: the coverage in each season and each third of the scored heights."""
+    thirds, placed = np.full(elevation.size, -1), np.isfinite(elevation) & tallied[1].any(axis=0)
     if placed.any():
         thirds[placed] = np.digitize(elevation[placed], np.quantile(elevation[placed], [1 / 3, 2 / 3]))
+    strata = {name.lower(): tallied[:, i] for i, name in enumerate(SEASONS)}
+    strata |= {name: tallied[..., thirds == i] for i, name in enumerate(_THIRDS)}
     return {
-        **{
-            f"coverage_90_{name.lower()}": coverage(ranks[seasons == i], 0.9)
-            for i, name in enumerate(SEASONS)
-        },
-        **{f"coverage_90_{name}": coverage(ranks[:, thirds == i], 0.9) for i, name in enumerate(_THIRDS)},
+        f"coverage_90_{name}": float(covered.sum() / cases.sum()) if cases.any() else np.nan
+        for name, (covered, cases) in strata.items()
     }

@@ -23,26 +23,30 @@ def relative_rank(members: np.ndarray, observed: np.ndarray, uniform: np.ndarray
     return np.where(np.isnan(observed) | np.isnan(members).any(axis=0), np.nan, rank)
 
 
+def is_covered(ranks: np.ndarray, level: float) -> np.ndarray:
+    """Which relative ranks lie inside the central interval of probability `level`."""
+    return np.abs(ranks - 0.5) <= level / 2
+
+
 def coverage(ranks: np.ndarray, level: float) -> float:
-    """The share of relative ranks inside the central interval of probability `level`."""
+    """The share of the known ranks that do."""
     ranks = ranks[np.isfinite(ranks)]
-    return float(np.mean(np.abs(ranks - 0.5) <= level / 2)) if ranks.size else np.nan
+    return float(np.mean(is_covered(ranks, level))) if ranks.size else np.nan
 
 
-def reliability(probability: np.ndarray, happened: np.ndarray, bins: int = 10) -> tuple[np.ndarray, ...]:
-    """Mean probability, observed frequency and count in each of `bins` equal ranges of probability."""
+def reliability_sums(probability: np.ndarray, happened: np.ndarray, bins: int) -> np.ndarray:
+    """Summed probability, events and cases in each of `bins` equal ranges of probability."""
     which = np.minimum(probability * bins, bins - 1).astype(int)
-    count = np.bincount(which, minlength=bins)
-    divisor = np.where(count > 0, count, np.nan)
-    return (
-        np.bincount(which, probability, bins) / divisor,
-        np.bincount(which, happened, bins) / divisor,
-        count,
-    )
+    return np.array([np.bincount(which, weights, bins) for weights in (probability, happened, None)], float)
 
 
-def equitable_threat_score(expected: np.ndarray, happened: np.ndarray) -> float:
-    """Gilbert's skill score of two boolean arrays."""
-    by_chance = expected.sum() * happened.sum() / max(expected.size, 1)
-    possible = (expected | happened).sum() - by_chance
-    return float(((expected & happened).sum() - by_chance) / possible) if possible > 0 else np.nan
+def reliability(sums: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Mean probability, observed frequency and count, from the `reliability_sums`."""
+    return *(sums[:2] / np.where(sums[2] > 0, sums[2], np.nan)), sums[2]
+
+
+def threat_score_of(hits: float, expected: float, happened: float, cases: float) -> float:
+    """Gilbert's skill score, the equitable threat score, from counts of events."""
+    by_chance = expected * happened / max(cases, 1)
+    possible = expected + happened - hits - by_chance
+    return float((hits - by_chance) / possible) if possible > 0 else np.nan

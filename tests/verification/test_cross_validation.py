@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -72,7 +73,7 @@ def test_the_highest_stations_are_scored_by_season_and_height_and_for_their_extr
 
 def test_extremes_are_counted_per_member_over_all_blocks():
     observed = np.arange(4000.0).reshape(2, 2000)
-    threshold = realism.extreme_threshold(list(observed))
+    threshold = realism.extreme_threshold(da.from_array(observed.ravel(), 700)).compute()
     members = observed[:, None] + np.array([0, 0, 4, -9])[:, None]  # 2, 2, 6 and 0 values are above it
     scores = realism.extreme_scores(
         [realism.tally_extremes(*one, threshold) for one in zip(members, observed, strict=True)]

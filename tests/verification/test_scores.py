@@ -24,9 +24,11 @@ def test_ranks_of_a_calibrated_ensemble_are_uniform_despite_dry_ties():
 
 def test_reliability_and_threat_score_of_a_counted_example():
     probability, happened = np.array([0, 0.05, 0.95, 1, 1]), np.array([0, 1, 1, 1, 0], bool)
-    forecast, frequency, count = scores.reliability(probability, happened, 2)
+    forecast, frequency, count = scores.reliability(scores.reliability_sums(probability, happened, 2))
     assert [*forecast, *frequency, *count] == pytest.approx([0.025, 2.95 / 3, 0.5, 2 / 3, 2, 3])
-    assert scores.equitable_threat_score(probability > 0.5, happened) == pytest.approx(0.2 / 2.2)
+    expected = probability > 0.5
+    counts = (expected & happened).sum(), expected.sum(), happened.sum(), happened.size
+    assert scores.threat_score_of(*counts) == pytest.approx(0.2 / 2.2)
 
 
 def test_metrics_equal_those_of_scikit_learn_over_the_complete_pairs():

@@ -11,6 +11,6 @@ from gpep_dask.verification.cross_validation import validate_problem
 def validate(case: EnsembleCase) -> xr.Dataset:
     """Refit without some stations, draw members there, and score them."""
     inputs = read_inputs(case)
-    scores = validate_problem(inputs.problem, inputs.period, case.validation).compute()
+    scores = validate_problem(inputs.problem, inputs.period, case.validation, inputs.checker).compute()
     units = [inputs.problem.stations[name].attrs.get("units", "") for name in scores["variable"].values]
     return scores.assign_coords(units=("variable", np.array(units, object)))

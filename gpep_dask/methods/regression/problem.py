@@ -95,6 +95,14 @@ class Problem:
         """The same with some of the stations, which keep their numbers."""
         return replace(self, stations=self.stations.isel(station=stations))
 
+    def with_stations(self, stations: xr.Dataset) -> "Problem":
+        """The same with other reports. Stations that have no numbers are counted."""
+        if "station_number" not in stations.coords:
+            stations = stations.assign_coords(
+                station_number=("station", np.arange(stations.sizes["station"]))
+            )
+        return replace(self, stations=stations)
+
     def reports(self, steps: slice | np.ndarray, time_block: int) -> xr.Dataset:
         """Observations within their bounds, at some positions in the record."""
         part = self.stations[list(self.recipe.variables)].isel(time=steps)
