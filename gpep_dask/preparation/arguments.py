@@ -27,6 +27,7 @@ from gpep_dask.preparation.variables import (
     REMARK,
     WORKING_UNITS,
     check_assumed_units,
+    with_fraction_stated,
     with_guessed_kelvin,
     without_sentinels,
 )
@@ -87,6 +88,7 @@ def prepare_field(
     values = without_sentinels(computable(array))
     if kind not in WORKING_UNITS:
         return values, None
+    values = with_fraction_stated(values, kind, label)
     values = with_guessed_kelvin(values, kind, label) if inspect else values
     if not stated_units(values) and beside and _is_like(beside, kind, inspect):
         values = values.assign_attrs(units=beside)
