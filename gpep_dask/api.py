@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 import xarray as xr
 
-from gpep_dask.case.begun import as_begun
+from gpep_dask.case.begun import as_begun, plan_case
 from gpep_dask.case.load import load_case, public_keys
-from gpep_dask.case.registry import PACKAGES, find_method
+from gpep_dask.case.registry import PACKAGES
 from gpep_dask.case.schema import Case
 from gpep_dask.errors import GpepDaskError
 from gpep_dask.execution.executors import ClusterExecutor, Executor, LocalExecutor
@@ -19,14 +19,18 @@ from gpep_dask.execution.progress import Progress
 from gpep_dask.execution.runner import run_stages
 from gpep_dask.locations import redacted
 from gpep_dask.outputs.settings import Storage
-from gpep_dask.outputs.store.folder import Folder
+from gpep_dask.outputs.store.folder import MANIFEST, Folder
 from gpep_dask.outputs.store.writer import open_for_job
 
 _STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google", "s3fs")
 
 
 def run(
-    case: str | os.PathLike | Mapping[str, Any] | Case, client: Any = None, *, overwrite: bool = False
+    case: str | os.PathLike | Mapping[str, Any] | Case,
+    client: Any = None,
+    *,
+    overwrite: bool = False,
+    update: bool = False,
 ) -> xr.Dataset:
     """Run a case, or resume or extend its store, and return the product, opened lazily.
 
@@ -38,11 +42,15 @@ def run(
         A dask client. Default: the current one; else the case's `cluster` if it sets one; else threads.
     overwrite
         Replace the store. Nothing but a store of this package is ever removed.
+    update
+        Recompute the blocks that revised reports reach, with the stored parameters.
     """
     loaded = load_case(case)
     client = client or _current_client()
     own_cluster = client is None and bool(loaded.cluster.model_fields_set)
-    run_case(loaded, None if own_cluster else _executor(client), Progress(), overwrite=overwrite)
+    run_case(
+        loaded, None if own_cluster else _executor(client), Progress(), overwrite=overwrite, update=update
+    )
     return Folder(loaded.output, loaded.storage_options).open("")
 
 
@@ -71,9 +79,9 @@ def write(
         For fsspec.
     """
     data = dataset.to_dataset() if isinstance(dataset, xr.DataArray) else dataset
-    tokens = {str(name): dask.base.tokenize(variable) for name, variable in data.variables.items()}
-    job = Job([Stage("data", lambda *_: {"": data})], {}, lambda _: tokens)
     folder = Folder(str(store), storage_options)
+    tokens = _tokens(data, folder)
+    job = Job([Stage("data", lambda *_: {"": data})], {}, lambda _: tokens)
     with (
         _storage_faults(folder),
         open_for_job(folder, job, Storage.parse(storage or {}, "storage"), {}, overwrite=overwrite) as writer,
@@ -82,8 +90,30 @@ def write(
     return folder.open("")
 
 
+def _tokens(data: xr.Dataset, folder: Folder) -> dict[str, str]:
+    """Earlier releases left `grid_mapping` off some fields, and what they began is the same computation."""
+    stored: Mapping[str, str] = {}
+    with suppress(Exception):  # opening the store for writing explains what is wrong with it
+        stored = (folder.read(MANIFEST) or {})["inputs"]
+    tokens = {}
+    for name, variable in data.variables.items():
+        unmapped = variable.copy(deep=False)
+        unmapped.attrs.pop("grid_mapping", None)
+        is_earlier = "grid_mapping" in variable.attrs and stored.get(str(name)) == dask.base.tokenize(
+            unmapped
+        )
+        tokens[str(name)] = dask.base.tokenize(unmapped if is_earlier else variable)
+    return tokens
+
+
 def run_case(
-    case: Case, executor: Executor | None, progress: Progress, *, overwrite: bool = False, files: bool = True
+    case: Case,
+    executor: Executor | None,
+    progress: Progress,
+    *,
+    overwrite: bool = False,
+    update: bool = False,
+    files: bool = True,
 ) -> list[str]:
     """Plan and run a case; without an executor, on the case's cluster. Returns the other files written."""
     from gpep_dask.execution.batch import require_batch_system
@@ -97,11 +127,13 @@ def run_case(
             require_batch_system(cluster)
         elif executor is None:
             executor = stack.enter_context(open_cluster(cluster, progress, [PACKAGES[case.method]]))
-        job = find_method(case.method).plan(case)
+        job = plan_case(case)
         stack.enter_context(_storage_faults(folder))
         writer = stack.enter_context(
-            open_for_job(folder, job, case.store, public_keys(case), overwrite=overwrite)
+            open_for_job(folder, job, case.store, public_keys(case), overwrite=overwrite, update=update)
         )
+        if writer.revision.is_needed:
+            progress.say(f"Updating, as {writer.revision.describe()}.")
         if writer.was_complete:
             progress.say("The store is already complete.")
         else:
@@ -109,12 +141,14 @@ def run_case(
                 run_stages(
                     job, writer, executor or jobs.enter_context(open_cluster(cluster, progress)), progress
                 )
+        for line in job.conclusion(folder):
+            progress.say(line)
         return list(job.write_files(folder)) if files and job.write_files else []
 
 
 def store_validation(case: Case, scores: xr.Dataset) -> None:
     """Keep scores in the group `validation` of the case's store, which need not have been run yet."""
-    folder, job = Folder(case.output, case.storage_options), find_method(case.method).plan(case)
+    folder, job = Folder(case.output, case.storage_options), plan_case(case)
     storage = case.store.model_copy(update={"redo": []})
     with _storage_faults(folder), open_for_job(folder, job, storage, public_keys(case)) as writer:
         writer.put_group("validation", scores)

@@ -4,7 +4,9 @@ import copy
 import os
 import tomllib
 import typing
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,8 @@ TRANSLATORS = (
     "gpep_dask.case.gmet.translate",
     "gpep_dask.case.tier.control",
 )
-"""Each has ``recognises(text)`` and ``translate(path)``, which gives native keys."""
+"""Each has ``recognises(text)`` and ``translate(path)``, which gives native keys.
+GPEP's and GMET's also take ``earlier=True``, for the reading of the first releases."""
 
 
 def load_case(
@@ -36,12 +39,28 @@ def load_case(
     """Recognise the file by its content, apply ``dotted.key=value`` overrides, and validate."""
     if isinstance(case, Case) and not overrides:
         return case
+    loaded = _load(case, overrides, namelist, earlier=False)
+    if isinstance(case, str | os.PathLike) and loaded.method == "ensemble":
+        with warnings.catch_warnings(), suppress(InputError):
+            warnings.simplefilter("ignore")
+            earlier = _load(case, overrides, namelist, earlier=True)
+            loaded._earlier_reading = None if earlier == loaded else earlier
+    return loaded
+
+
+def _load(
+    case: str | os.PathLike | Mapping[str, Any] | Case,
+    overrides: Sequence[str],
+    namelist: Path | None,
+    *,
+    earlier: bool,
+) -> Case:
     if isinstance(case, Case | Mapping):
         keys = case.model_dump(by_alias=True, exclude_unset=True) if isinstance(case, Case) else _copied(case)
         label, folder = "The case", Path.cwd()
     else:
         label, folder = str(case), Path(case).absolute().parent
-        keys = _read(Path(case), namelist)
+        keys = _read(Path(case), namelist, earlier)
     for override in overrides:
         _override(keys, override)
     if not isinstance(keys.get("method"), str) or keys["method"] not in PACKAGES:
@@ -90,17 +109,19 @@ def _copied(keys: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _read(path: Path, namelist: Path | None) -> dict[str, Any]:
+def _read(path: Path, namelist: Path | None, earlier: bool) -> dict[str, Any]:
     text = read_text(str(path))
     native = any(line.replace(" ", "").startswith("method=") for line in text.splitlines())
     translator = next(
         (one for one in map(import_module, () if native else TRANSLATORS) if one.recognises(text)), None
     )
-    if namelist is None:
-        return translator.translate(path.absolute()) if translator else parse_toml(text, path)
-    if translator is None or "gmet" not in translator.__name__:
+    if namelist is not None and (translator is None or "gmet" not in translator.__name__):
         raise InputError(f"--namelist goes with a GMET configuration, and {path} is not one. Leave it out.")
-    return dict(translator.translate(path.absolute(), namelist.absolute()))
+    if translator is None:
+        return parse_toml(text, path)
+    options = {"earlier": True} if earlier else {}
+    keys = translator.translate(*(one.absolute() for one in (path, namelist) if one), **options)
+    return {**keys, "quality": {"action": "off"}}  # those programs use every report
 
 
 def _override(keys: dict[str, Any], override: str) -> None:

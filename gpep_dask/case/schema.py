@@ -83,6 +83,8 @@ class Case(Settings):
     statistics: CaseStatistics | None = None
     """Statistics over the members, into the groups `statistics` and `basins/statistics`."""
 
+    _earlier_reading: Any = None  # what the first releases made of another tool's file, if that differs
+
     def as_begun(self, recorded: Mapping[str, Any]) -> Self:
         """This case for a store that recorded these `Job.settings`.
 

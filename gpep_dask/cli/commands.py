@@ -72,7 +72,7 @@ def _load(
     return load_case(path, [*(overrides or ()), *given], namelist=namelist)
 
 
-def _run(case: "Case", *, overwrite: bool, files: bool = True) -> None:
+def _run(case: "Case", *, overwrite: bool, update: bool = False, files: bool = True) -> None:
     from rich.console import Console
 
     from gpep_dask.api import run_case
@@ -80,7 +80,7 @@ def _run(case: "Case", *, overwrite: bool, files: bool = True) -> None:
     from gpep_dask.execution.progress import Progress
     from gpep_dask.locations import redacted
 
-    written = run_case(case, None, Progress(Console()), overwrite=overwrite, files=files)
+    written = run_case(case, None, Progress(Console()), overwrite=overwrite, update=update, files=files)
     typer.echo(f"Store: {redacted(case.output)}")
     if written:
         typer.echo(f"{len(written)} other file(s): {examples(written)}")
@@ -137,12 +137,11 @@ def check(
     namelist: Namelist = None,
 ) -> None:
     """Read and validate everything; print blocks, memory and output size."""
-    from gpep_dask.case.begun import as_begun
-    from gpep_dask.case.registry import find_method
+    from gpep_dask.case.begun import as_begun, plan_case
     from gpep_dask.cli.printing import plan_lines
 
     loaded = as_begun(_load(case, overrides, namelist, output, workers, cluster))
-    typer.echo("\n".join(plan_lines(loaded, find_method(loaded.method).plan(loaded))))
+    typer.echo("\n".join(plan_lines(loaded, plan_case(loaded))))
 
 
 @app.command()
@@ -153,13 +152,19 @@ def run(
     cluster: Cluster = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    update: Annotated[bool, typer.Option("--update", help="Recompute what revised reports reach.")] = False,
     namelist: Namelist = None,
     no_netcdf: Annotated[
         bool, typer.Option("--no-netcdf", help="Skip GPEP's, GMET's or TIER's own files.")
     ] = False,
 ) -> None:
     """Run a case, or resume or extend its store."""
-    _run(_load(case, overrides, namelist, output, workers, cluster), overwrite=overwrite, files=not no_netcdf)
+    _run(
+        _load(case, overrides, namelist, output, workers, cluster),
+        overwrite=overwrite,
+        update=update,
+        files=not no_netcdf,
+    )
 
 
 def _validate(case: "Case") -> None:

@@ -1,8 +1,8 @@
 """What a method hands the runner: stages of lazy datasets, and what they were made from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import xarray as xr
 
@@ -11,6 +11,9 @@ Groups = Mapping[str, xr.Dataset]
 
 Window = Mapping[str, slice]
 """Positions along a stage's `axes`."""
+
+ROSTER = "stations.json"
+"""The record of a store's stations, in the order of its arrays."""
 
 
 class StoredGroups(Protocol):
@@ -22,6 +25,14 @@ class StoredGroups(Protocol):
 
     def open_unchunked(self, group: str) -> xr.Dataset:
         """A group without dask: cheap to pickle, and a task that indexes it reads only that part."""
+        ...
+
+    def read(self, name: str) -> Any:
+        """A JSON record, or None if it is absent."""
+        ...
+
+    def groups(self) -> list[str]:
+        """Those that exist."""
         ...
 
     def identity(self) -> str:
@@ -60,12 +71,38 @@ class Stage:
     task_bytes: int = 0
     """Estimated peak memory of one task, for `check`."""
     redo_when_extended: bool = False
-    """A summary over an axis, such as station scores: it goes stale when the store grows."""
+    """A summary over an axis, such as station scores: it goes stale when the store grows.
+    One with an axis of its own, such as months, grows too, and goes stale only if a date is inserted."""
     redo_with_more_members: bool = False
     """A summary over the members."""
     settings: Mapping[str, Any] | None = None
     """Of a stage that only reduces the product: what decides its values beyond `Job.settings`. A store may
     gain such a stage. If they change it is refused, unless `store.redo` is set, which then keeps the rest."""
+    with_new_stations: Literal["grow", "redo"] | None = None
+    """What an update does if it has arrays along the stations. To `grow`, it builds new ones last."""
+    judges: bool = False
+    """Whether a step may come out otherwise when its block is written again, so that later stages follow."""
+
+
+@dataclass(frozen=True)
+class Revisable:
+    """The reports of a job whose store can be updated."""
+
+    inputs: Collection[str]
+    """Their names in `Job.fingerprint`."""
+    digests: Callable[[], Mapping[int, int]]
+    """Of each step that the job learns from or computes, by its seconds since 1970."""
+    sites: str
+    """A digest of the list of stations."""
+    roster: Callable[[StoredGroups], Mapping[str, Sequence[Any]] | None]
+    """What the `ROSTER` is to become; None if the store has no group `stations`."""
+    calendar: str
+    kept: Collection[str]
+    """The stages that revised reports leave alone."""
+    reach: int = 0
+    """How many steps away a report can have an effect."""
+    stored_digests: Callable[[StoredGroups], Mapping[int, int] | None] = lambda _: None
+    """`digests` of the reports in a store that has recorded none, if it holds them."""
 
 
 @dataclass(frozen=True)
@@ -83,3 +120,10 @@ class Job:
     """What was understood of the inputs, for `check`."""
     write_files: Callable[[StoredGroups], Sequence[str]] | None = None
     """Write another tool's files from the complete store, and return their paths."""
+    conclusion: Callable[[StoredGroups], Sequence[str]] = lambda _: ()
+    """What to say of the complete store."""
+    reports: Revisable | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """The keys that were left at their defaults, with those, nested like the `settings`."""
+    earlier_defaults: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda _: {}
+    """Given a store's `settings`: the defaults that it rests on without having recorded them."""

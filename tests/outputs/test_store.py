@@ -71,7 +71,7 @@ def test_a_store_made_from_something_else_is_refused_and_kept(case):
     cases.run(case)
     before = cases.snapshot(store := case.with_name("out.zarr"))
     for override, message in {
-        "seed=3": "seed is absent in the store but 3 now",
+        "seed=3": "seed is 0 in the store but 3 now",
         "variables.prcp.exponent=3": "variables.prcp.exponent",
         "time.start=2001-01-02": "time is 2001-01-01 to 2001-01-20 in the store",
         "ensemble.members=1": "member is 1 to 2 in the store",

@@ -1,6 +1,8 @@
 """Reading and checking what an ensemble case names."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -20,8 +22,9 @@ from gpep_dask.methods.regression.sites import POSITION
 from gpep_dask.numerics.slopes import SLOPES
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.aggregation import prepare_predictor
+from gpep_dask.preparation.checks.checker import Checker
 from gpep_dask.preparation.formulas import needed_names
-from gpep_dask.preparation.reports import prepare_reports
+from gpep_dask.preparation.reports import prepare_reports, reports_as_read
 from gpep_dask.preparation.times import describe_times, period_slice, shown
 from gpep_dask.preparation.variables import derive
 
@@ -39,6 +42,9 @@ class Inputs:
     raw: xr.Dataset
     """The station variables as the files have them, unless the case has a longer step."""
     summary: list[str]
+    checker: Checker
+    as_read: Callable[[], xr.Dataset | None]
+    """The variables with their impossible values, if they are on the files' own steps."""
 
     @property
     def times(self) -> xr.DataArray:
@@ -105,7 +111,13 @@ def read_inputs(case: EnsembleCase) -> Inputs:
     check_derived(case.ensemble.derived, drawn)
     if case.ensemble.members and not drawn:
         raise InputError("No variable is drawn, so there can be no members. Set ensemble.members = 0.")
-    return Inputs(problem, target, period, stations[list(origins)] if case.time.step else raw, summary)
+    kinds = {name: variable.kind for name, variable in case.variables.items()}
+    checker = case.quality.checker(kinds, stations["station"].values, dem)
+    wanted = {name: (origins[name], one.kind, one.units) for name, one in case.variables.items()}
+    as_read = partial(reports_as_read, raw, wanted, label, case.time.length)
+    return Inputs(
+        problem, target, period, stations[list(origins)] if case.time.step else raw, summary, checker, as_read
+    )
 
 
 def _pose(case: EnsembleCase, stations: xr.Dataset, target: xr.Dataset, sources: Sources) -> Problem:

@@ -7,11 +7,11 @@ from typing import Any
 from gpep_dask.case.ensemble.files import write_files
 from gpep_dask.case.ensemble.grid_stages import GridStages
 from gpep_dask.case.ensemble.inputs import Inputs, read_inputs
+from gpep_dask.case.ensemble.revisions import revisable
 from gpep_dask.case.ensemble.schema import EnsembleCase
 from gpep_dask.case.ensemble.station_stages import StationStages
 from gpep_dask.execution.job import Job
 from gpep_dask.inputs.digest import digest
-from gpep_dask.methods.regression.settings import Estimator
 
 
 def plan(case: EnsembleCase) -> Job:
@@ -20,27 +20,28 @@ def plan(case: EnsembleCase) -> Job:
     files = partial(write_files, case, inputs) if case.netcdf else None
     stations = StationStages(case, inputs)
     grid = GridStages(case, inputs, stations)
+    quality = stations.quality
     return Job(
-        [*stations.learning(), *grid.learning(), *stations.estimating(), *grid.estimating()],
+        [*quality.all(), *stations.learning(), *grid.learning(), *stations.estimating(), *grid.estimating()],
         _settings(case, inputs),
         partial(_fingerprint, inputs),
-        inputs.summary,
+        [*inputs.summary, *quality.summary(), *grid.summary],
         files,
+        quality.conclusion,
+        revisable(inputs),
     )
 
 
 def _settings(case: EnsembleCase, inputs: Inputs) -> dict[str, Any]:
-    """Only what differs from the defaults, so that a key added later does not orphan a store."""
+    """What differs from the defaults, which the store records apart."""
     problem = inputs.problem
-    chosen = {key: getattr(case.estimator, key) for key in case.estimator.model_fields_set - {"edition"}}
-    settings = case.model_copy(update={"estimator": Estimator(**chosen)}).model_dump(
-        mode="json",
-        include={"seed", "estimator", "correlation", "ensemble"},
-        exclude_defaults=True,
+    settings = case.model_dump(
+        mode="json", include={"seed", "estimator", "correlation", "ensemble"}, exclude_defaults=True
     )
     settings["estimator"] = settings.get("estimator", {}) | {"name": str(case.estimator.name)}
-    if problem.recipe.regional:  # the first edition is recorded by its absence, whatever the default
+    if problem.recipe.regional:
         settings["estimator"]["edition"] = case.estimator.edition
+    settings["quality"] = {"action": case.quality.action}
     if terrain := case.terrain.model_dump(include={"slopes", "smoothing"}, exclude_defaults=True):
         settings["terrain"] = terrain
     settings["ensemble"] = {

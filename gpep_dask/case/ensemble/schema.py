@@ -1,7 +1,5 @@
 """The keys of an ensemble case."""
 
-import os
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,16 +13,14 @@ from pydantic import (
 )
 
 from gpep_dask.case.ensemble.members import Members
+from gpep_dask.case.quality import CaseQuality
 from gpep_dask.case.schema import Case, SteppedPeriod
+from gpep_dask.case.sources import source_from_path
 from gpep_dask.inputs.source import Location, Source, StationSource
-from gpep_dask.methods.regression.settings import KRIGING, Correlation, Estimator, Interpolation, Variable
+from gpep_dask.methods.regression.settings import Correlation, Estimator, Interpolation, Variable
 from gpep_dask.numerics.expression import Expression
 from gpep_dask.settings import Settings
 from gpep_dask.verification.folds import Validation
-
-
-def _source_from_path(given: Any) -> Any:
-    return {"path": given} if isinstance(given, str | os.PathLike | list) else given
 
 
 class GivenNormals(Source):
@@ -52,13 +48,13 @@ class CaseVariable(Variable):
         # As a union, each fault in a source would also be reported as "not a boolean".
         if isinstance(given, bool):
             return given
-        return GivenNormals.model_validate(_source_from_path(given), context=info.context)
+        return GivenNormals.model_validate(source_from_path(given), context=info.context)
 
 
 class Climatology(Settings):
     """What the learnt climatology may use beyond the stations and the terrain."""
 
-    stations: Annotated[StationSource | None, BeforeValidator(_source_from_path)] = None
+    stations: Annotated[StationSource | None, BeforeValidator(source_from_path)] = None
     """More stations, of any period, step and length of record, that inform only the climatology."""
 
 
@@ -124,6 +120,8 @@ class EnsembleCase(Case):
     """The variables, by output name."""
     time: SteppedPeriod = SteppedPeriod()
     """The steps to compute."""
+    quality: CaseQuality = CaseQuality()
+    """Checks of the reports."""
     estimator: Estimator = Estimator()
     """How to estimate between stations."""
     predictors: dict[str, Predictor] = Field(default_factory=dict)
@@ -141,14 +139,6 @@ class EnsembleCase(Case):
 
     netcdf: NetcdfFiles | None = None
     """Also write GPEP's or GMET's own files."""
-
-    def as_begun(self, recorded: Mapping[str, Any]) -> Self:
-        """A store of kriging that records no edition has the first."""
-        stored = recorded.get("estimator", {})
-        if stored.get("name") != KRIGING or "edition" in self.estimator.model_fields_set:
-            return self
-        estimator = self.estimator.model_copy(update={"edition": stored.get("edition", 1)})
-        return self.model_copy(update={"estimator": estimator})
 
     @field_validator("variables", mode="before")
     @classmethod

@@ -1,14 +1,20 @@
 """The stages of an ensemble case that work at the stations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import xarray as xr
 
 from gpep_dask.case.ensemble.inputs import Inputs
 from gpep_dask.case.ensemble.schema import EnsembleCase
+from gpep_dask.case.quality import QualityStages
+from gpep_dask.case.revisions import in_stored_order, station_labels
 from gpep_dask.execution.job import Axis, Groups, Stage, StoredGroups, Window
+from gpep_dask.methods.regression.newcomers import numbered_for, with_newcomers
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
+from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.numerics.layout import spatial_dims
+from gpep_dask.preparation.checks.checker import with_checked
 from gpep_dask.verification.station_metrics import station_metrics
 
 WORKSPACE_BYTES = 100_000_000
@@ -38,6 +44,12 @@ class StationStages:
         steps = min(self.time.block, self.inputs.times.size)
         return WORKSPACE_BYTES + 12 * self.arrays * steps * self.inputs.problem.stations.sizes["station"]
 
+    @cached_property
+    def quality(self) -> QualityStages:
+        """The checks of the reports."""
+        inputs, block = self.inputs, self.time.block
+        return QualityStages(inputs.checker, inputs.problem.stations, inputs.as_read, inputs.times, block)
+
     def learning(self) -> list[Stage]:
         """What is learnt once, from the whole record."""
         return [Stage("parameters", self._parameters, task_bytes=3 * WORKSPACE_BYTES)]
@@ -46,30 +58,45 @@ class StationStages:
         """The reports, their leave-one-out estimates, and the scores of those."""
         size = 6 * self.arrays * self.inputs.times.size * self.inputs.problem.stations.sizes["station"]
         return [
-            Stage("stations", self._stations, {"time": self.time}, 1, size, self.task_bytes),
+            Stage(
+                "stations",
+                self._stations,
+                {"time": self.time},
+                1,
+                size,
+                self.task_bytes,
+                with_new_stations="grow",
+            ),
             Stage("metrics", self._metrics, task_bytes=2 * WORKSPACE_BYTES, redo_when_extended=True),
         ]
 
     def parameters(self, stored: StoredGroups) -> xr.Dataset:
-        """The stored parameters."""
+        """The stored parameters, which also serve stations that have joined since they were learnt."""
         # A fit of the basins' cells alone lies on `point`.
         dims = ["time", "point", *spatial_dims(self.inputs.target)]
-        return stored.open_unchunked("fit").drop_dims(dims, errors="ignore").chunk()
+        learnt = stored.open_unchunked("fit").drop_dims(dims, errors="ignore")
+        return with_newcomers(learnt, self._problem(stored))
 
-    def _parameters(self, _stored: StoredGroups, _window: Window) -> Groups:
-        parameters = estimator_parameters(self.inputs.problem)
-        return {"fit": parameters.merge(field_parameters(self.inputs.problem, parameters))}
+    def _problem(self, stored: StoredGroups) -> Problem:
+        problem = self.inputs.problem
+        return problem.with_stations(in_stored_order(problem.stations.drop_vars("station_number"), stored))
+
+    def _parameters(self, stored: StoredGroups, _window: Window) -> Groups:
+        problem = self._problem(stored)
+        problem = problem.with_stations(self.inputs.checker.cleaned(problem.stations))
+        parameters = estimator_parameters(problem)
+        return {"fit": parameters.merge(field_parameters(problem, parameters))}
 
     def _stations(self, stored: StoredGroups, window: Window) -> Groups:
-        problem, first = self.inputs.problem, self.inputs.period.start
-        observations = problem.observations(
-            slice(first + window["time"].start, first + window["time"].stop), self.time.block
-        )
-        withheld = problem.withheld(observations, self.parameters(stored))
-        labels = {"station": problem.stations["station"].variable}
-        if "elev" in problem.stations.variables:
-            labels["station_elev"] = problem.stations["elev"].variable
-        return {"stations": withheld.assign_coords(labels)}
+        problem, first, steps = self._problem(stored), self.inputs.period.start, window["time"]
+        stations = problem.stations.isel(time=slice(first + steps.start, first + steps.stop))
+        if self.case.quality.is_on:
+            used = self.quality.used(stored).reindex(time=stations["time"], station=stations["station"])
+            stations = with_checked(stations, used)
+        parameters = self.parameters(stored)
+        problem = numbered_for(parameters, problem.with_stations(stations))
+        withheld = problem.withheld(problem.observations(slice(None), self.time.block), parameters)
+        return {"stations": withheld.assign_coords(station_labels(stations))}
 
     def _metrics(self, stored: StoredGroups, _window: Window) -> Groups:
         thresholds = {name: variable.event_threshold for name, variable in self.case.variables.items()}

@@ -19,6 +19,8 @@ from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.steps import seconds, step_length
 from gpep_dask.preparation import quality
 from gpep_dask.preparation.accumulations import from_first_known
+from gpep_dask.preparation.checks.checker import Checker
+from gpep_dask.preparation.checks.settings import Quality
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.times import period_slice, shown
 from gpep_dask.preparation.variables import derive
@@ -45,10 +47,7 @@ class Inputs:
             if not isinstance(source.expressions, dict) or name in source.expressions
         ]
         background, period = _read_background(case), (case.time.start, case.time.end)
-        reports = [
-            replace(one, data=on_background_steps(one.data, background, case.variables, case.time.day_ends))
-            for one in reports
-        ]
+        reports = [_on_steps(one, background, case) for one in reports]
         if any(period) and "time" in background.dims:
             background = background.isel(time=period_slice(background, *period, case.background.label))
         elif any(period):
@@ -58,13 +57,26 @@ class Inputs:
             ]
         return cls(case, background, reports, None if case.target is None else read_grid(case.target, []))
 
-    def problem(self) -> Problem:
-        """The case's problem."""
-        case, sources = self.case, [one.data for one in self.reports]
+    @property
+    def prefixed(self) -> bool:
+        """Whether there are several sources of stations, whose ids may clash."""
+        return len({one.key for one in self.reports if one.withholdable is not None}) > 1
+
+    def checker(self, stations: xr.Dataset) -> Checker:
+        """For the variables that the `Networks.stations` hold."""
+        kinds = {name: one.kind for name, one in self.case.variables.items() if name in stations}
+        if not kinds:
+            return Checker({}, Quality(action="off"))
+        # A forecast's orography is too smooth to tell a wrong height by.
+        return self.case.quality.checker(kinds, stations["station"].values, self.target)
+
+    def problem(self, sources: list[xr.Dataset] | None = None) -> Problem:
+        """The case's problem, or the same with other values of the reports."""
+        case, sources = self.case, sources or [one.data for one in self.reports]
         chunks = _chosen_lengths(case, self.background) | _chosen_lengths(
             case, self.background if self.target is None else self.target
         )
-        return Problem(sources, self.background, case.variables, case.settings, self.target, chunks)
+        return Problem(sources, self.background, case.variables, case.ensi_gap, self.target, chunks)
 
     def survey(self, problem: Problem) -> list[str]:
         """Check that the inputs meet in space and time, and say what was understood."""
@@ -128,6 +140,11 @@ class Inputs:
                 f"{step_length(times) / 3600:g} h. Amounts are compared as they are: "
                 "sum them to one length first."
             )
+
+
+def _on_steps(reports: Reports, background: xr.Dataset, case: EnsiGapCase) -> Reports:
+    data = on_background_steps(reports.data, background, case.variables, case.time.day_ends)
+    return reports if data is reports.data else replace(reports, data=data, as_read=None)
 
 
 def _chosen_lengths(case: EnsiGapCase, grid: xr.Dataset) -> dict[str, int]:

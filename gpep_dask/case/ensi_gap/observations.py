@@ -34,6 +34,13 @@ class Reports:
     """The variable and its error factor."""
     withholdable: np.ndarray | None
     """Which stations validation may withhold; None for a grid."""
+    as_read: xr.DataArray | None = None
+    """The variable with its impossible values, if it is on the source's own steps."""
+
+    @property
+    def title(self) -> str:
+        """Its name among a store's inputs."""
+        return f"{self.key} ({self.name})"
 
 
 def read_reports(
@@ -53,14 +60,14 @@ def read_reports(
         }
         data = read_stations(source, list(dict.fromkeys([*needed_names([origin]), *columns, *only])))
     values = derive(data, origin, source.label, variable.kind, variable.units)
-    values = values.where(_selected(data, source.keep))
+    values = as_read = values.where(_selected(data, source.keep))
     withholdable = None
     if isinstance(source, Network):
         values = quality.without_impossible(values, name, variable.kind, source.label)
         chosen = values.notnull() & _selected(data, only)
         withholdable = chosen.any([dim for dim in chosen.dims if dim != "station"]).values
     fields = xr.Dataset({name: values, ERROR_FACTOR: _error_factors(data, factor, f"{key}.error_factor")})
-    return Reports(key, name, origin, source.label, fields, withholdable)
+    return Reports(key, name, origin, source.label, fields, withholdable, as_read)
 
 
 def _in_table(source: Network, origin: str, candidates: list[str]) -> tuple[str, list[str]]:

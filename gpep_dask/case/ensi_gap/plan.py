@@ -1,6 +1,6 @@
 """An EnSI-GAP case as stages of a job."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import ceil, prod
 
@@ -9,13 +9,19 @@ import xarray as xr
 
 from gpep_dask.case.blocks import digest_in_bands
 from gpep_dask.case.ensi_gap.inputs import Inputs
+from gpep_dask.case.ensi_gap.networks import Networks
+from gpep_dask.case.ensi_gap.revisions import revisable
 from gpep_dask.case.ensi_gap.schema import EnsiGapCase
+from gpep_dask.case.quality import QualityStages
 from gpep_dask.errors import warn
 from gpep_dask.execution.job import Axis, Groups, Job, Stage, StoredGroups, Window
 from gpep_dask.inputs.digest import digest
 from gpep_dask.methods.ensi_gap.choosing import FEWEST_CASES
 from gpep_dask.methods.ensi_gap.problem import Problem
 from gpep_dask.methods.ensi_gap.products import field_names, result_name
+
+Checked = Callable[[StoredGroups], Problem]
+"""The problem with the reports that quality control has stored."""
 
 _WORKSPACE_BYTES = 100_000_000
 
@@ -33,17 +39,25 @@ def plan(case: EnsiGapCase) -> Job:
         "ensemble": {"length", "lag1"},
     }
     settings = case.model_dump(mode="json", by_alias=True, include=wanted)  # type: ignore[arg-type]
-    settings["ensi_gap"] = {
-        key: value for key, value in settings["ensi_gap"].items() if key not in case.later_keys
-    }
-    chosen = {name: keys for name, one in case.variables.items() if (keys := one.chosen_keys(case.settings))}
+    settings["quality"] = {"action": case.quality.action}
+    chosen = {name: keys for name, one in case.variables.items() if (keys := one.chosen_keys(case.ensi_gap))}
     settings |= {**case.revision, **({"parameters to choose": chosen} if chosen else {})}
+    networks = Networks(inputs.reports, problem.times, inputs.prefixed)
+    checker = inputs.checker(networks.stations)
+    times = None if problem.times is None else xr.DataArray(problem.times, dims="time", name="time")
+    quality = QualityStages(checker, networks.stations, networks.as_read, times, problem.steps_per_block)
+
+    def checked(stored: StoredGroups) -> Problem:
+        return inputs.problem(networks.sources(quality.used(stored))) if checker.settings.is_on else problem
+
     return Job(
-        _stages(case, problem),
+        [*quality.all(), *_stages(case, problem, checked)],
         settings,
         partial(_fingerprint, inputs, problem),
-        summary,
+        [*summary, *quality.summary()],
         partial(_report_choice, chosen),
+        quality.conclusion,
+        revisable(networks, checker),
     )
 
 
@@ -65,9 +79,7 @@ def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -
         return data.isel(time=data.indexes["time"].isin(problem.times[: lengths.get("time")]))
 
     # `digest` leaves scalars out, and a source's error factor may be one.
-    reports = {
-        f"{one.key} ({one.name})": digest(analysed(one.data).expand_dims("source")) for one in inputs.reports
-    }
+    reports = {one.title: digest(analysed(one.data).expand_dims("source")) for one in inputs.reports}
     target = digest(xr.Dataset(coords=problem.coords))
     digests = {
         "background": (digest if inputs.case.first_release else digest_in_bands)(
@@ -86,7 +98,7 @@ def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -
     return digests
 
 
-def _stages(case: EnsiGapCase, problem: Problem) -> list[Stage]:
+def _stages(case: EnsiGapCase, problem: Problem, checked: Checked) -> list[Stage]:
     steps = 1 if problem.times is None else problem.times.size
     block, values = min(steps, problem.steps_per_block), steps * prod(problem.sizes.values())
     tiles = prod(ceil(problem.sizes[dim] / size) for dim, size in problem.tiles.items())
@@ -97,13 +109,21 @@ def _stages(case: EnsiGapCase, problem: Problem) -> list[Stage]:
     fields = sum(len(field_names(one, case.ensi_gap)) for one in case.variables.values())
     task_bytes = _WORKSPACE_BYTES + block * (16 * ensemble * (tile + problem.sites) + 8 * fields * tile)
     stages = [
-        Stage("analysis", partial(_analysis, case, problem), axes, tiles, 4 * values * fields, task_bytes)
+        Stage("analysis", partial(_analysis, case, checked), axes, tiles, 4 * values * fields, task_bytes)
     ]
     if not case.first_release:
         site_bytes = 4 * steps * ensemble * problem.sites
         stages[:0] = [
-            Stage("observations", partial(_at_sites, problem), axes, tiles, site_bytes, task_bytes),
-            Stage("parameters", partial(_parameters, problem), task_bytes=task_bytes),
+            Stage(
+                "observations",
+                partial(_at_sites, problem),
+                axes,
+                tiles,
+                site_bytes,
+                task_bytes,
+                with_new_stations="redo",
+            ),
+            Stage("parameters", partial(_parameters, checked), task_bytes=task_bytes),
         ]
     if not case.ensemble.members:
         return stages
@@ -123,12 +143,12 @@ def _at_sites(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
     return {"diagnostics": problem.at_sites(window.get("time", slice(None)))}
 
 
-def _parameters(problem: Problem, stored: StoredGroups, window: Window) -> Groups:
-    return {"diagnostics": problem.parameters(stored.open_unchunked("diagnostics"))}
+def _parameters(checked: Checked, stored: StoredGroups, window: Window) -> Groups:
+    return {"diagnostics": checked(stored).parameters(stored.open_unchunked("diagnostics"))}
 
 
-def _analysis(case: EnsiGapCase, problem: Problem, stored: StoredGroups, window: Window) -> Groups:
-    time = window.get("time", slice(None))
+def _analysis(case: EnsiGapCase, checked: Checked, stored: StoredGroups, window: Window) -> Groups:
+    problem, time = checked(stored), window.get("time", slice(None))
     if case.first_release:  # its store has no place for the earlier stages
         fields = problem.analysis(problem.at_sites(time), xr.Dataset(), time)
     else:

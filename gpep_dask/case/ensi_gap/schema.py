@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from gpep_dask.case.quality import CaseQuality
 from gpep_dask.case.revised import RevisedCase
 from gpep_dask.case.schema import DayPeriod
 from gpep_dask.errors import suggestion
@@ -14,8 +15,6 @@ from gpep_dask.verification.folds import Validation
 
 Selection = dict[str, list[float] | float]
 """The allowed values of some numeric columns."""
-
-_FIRST_RELEASE = {"choose": False, "bound_tail": False, "lapse_rate": 0.0}
 
 
 class CaseVariable(AnalysedVariable):
@@ -107,24 +106,14 @@ class EnsiGapCase(RevisedCase):
     """A grid or a table of points to analyse; default: the background's."""
     time: DayPeriod = DayPeriod()
     """The steps to compute."""
+    quality: CaseQuality = CaseQuality()
+    """Checks of the reports of all stations together. Radar is not checked."""
     ensi_gap: EnsiGap = EnsiGap()
     """The method's parameters."""
     ensemble: AnalysisMembers = AnalysisMembers()
     """Members to draw from the analysis."""
     validation: AnalysisValidation = AnalysisValidation()
     """How `validate` withholds stations."""
-
-    @property
-    def settings(self) -> EnsiGap:
-        """The method's parameters, with the defaults that the store was begun with."""
-        return self.ensi_gap.model_copy(update={key: _FIRST_RELEASE[key] for key in self.later_keys})
-
-    @property
-    def later_keys(self) -> set[str]:
-        """The keys of `ensi_gap` that its store is too old to know, and that keep their values of then."""
-        given = self.ensi_gap.model_dump(exclude_unset=True)
-        unchanged = {key for key, value in _FIRST_RELEASE.items() if given.get(key, value) == value}
-        return unchanged if self.first_release else set()
 
     @property
     def sources(self) -> dict[str, Network | Radar]:

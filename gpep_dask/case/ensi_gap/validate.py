@@ -1,12 +1,14 @@
 """Scores of the analysis and of the background at stations that the analysis has not seen."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from gpep_dask.case.ensi_gap.inputs import Inputs
+from gpep_dask.case.ensi_gap.networks import Networks
 from gpep_dask.case.ensi_gap.schema import CaseVariable, EnsiGapCase
 from gpep_dask.errors import InputError
 from gpep_dask.methods.ensi_gap.background import NO_CELL, nearest_cells
@@ -59,6 +61,7 @@ class _Trial:
         self._inputs, self._name, case = inputs, name, inputs.case
         self._steps = {} if times is None else {"time": times}
         self._reports = [one for one in inputs.reports if one.name == name]
+        self._checker = inputs.checker(Networks(inputs.reports, times, inputs.prefixed).stations)
         self._rows, parts = [], []
         is_alone = sum(one.withholdable is not None for one in inputs.reports) == 1
         for reports in self._reports:
@@ -97,13 +100,17 @@ class _Trial:
         return values.assign_coords(station=ids, elev=heights).transpose("time", "station")
 
     def _problem(self, variable: CaseVariable, withheld: np.ndarray) -> Problem:
-        sources, first = [], 0
+        rest, first = [], 0
         for reports, rows in zip(self._reports, self._rows, strict=True):
             gone = rows[np.isin(first + np.arange(rows.size), withheld)]
             data, first = reports.data, first + rows.size
-            sources.append(
-                data.isel(station=~np.isin(np.arange(data.sizes["station"]), gone)) if gone.size else data
-            )
+            kept = data.isel(station=~np.isin(np.arange(data.sizes["station"]), gone)) if gone.size else data
+            rest.append(replace(reports, data=kept))
+        # The withheld reports take no part in checking the others.
+        networks = Networks(rest, self._steps.get("time"), self._inputs.prefixed)
+        checks = self._checker.settings.is_on and networks.stations.sizes.get("station")
+        checker = replace(self._checker, kinds={self._name: variable.kind})
+        sources = networks.sources(checker.verdicts(networks.stations) if checks else None)
         target = self.sites.isel(station=withheld).drop_vars("station").rename(station="point")
         settings = self._inputs.case.ensi_gap.model_copy(update={"idi": False})
         return Problem(sources, self._inputs.background, {self._name: variable}, settings, target)

@@ -1,6 +1,6 @@
 """Reading and checking all that a TIER case names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,8 @@ from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.sampling import Locator, sample
 from gpep_dask.preparation import quality
+from gpep_dask.preparation.checks.checker import Checker
+from gpep_dask.preparation.checks.settings import Quality
 from gpep_dask.preparation.formulas import needed_names
 from gpep_dask.preparation.reports import prepare_reports
 from gpep_dask.preparation.sea import FROM_BATHYMETRY
@@ -40,6 +42,9 @@ class Inputs:
     lapse_rates: dict[str, xr.DataArray]
     listed: list[xr.Dataset]
     """The stations of each list to write."""
+    record: xr.Dataset
+    """The reports, before they were cut to the period or averaged."""
+    checker: Checker
 
     @classmethod
     def read(cls, case: TierCase) -> Self:
@@ -47,22 +52,35 @@ class Inputs:
         target = read_grid(case.target)
         if case.tier.sea_level is not None and "mask" in target and FROM_BATHYMETRY in target["mask"].attrs:
             target = target.drop_vars("mask")  # the case says where the sea is
-        stations = xr.Dataset() if case.stations is None else _observations(case, case.stations)
+        record = stations = xr.Dataset()
+        checker = Checker({}, Quality(action="off"))
+        if case.stations is not None:
+            stations = _to_analyse(case, record := _observations(case, case.stations))
+            kinds = {name: one.kind for name, one in case.variables.items()}
+            checker = case.quality.checker(kinds, record["station"].values, target)
         lapse_rates = {
             name: _lapse_rates(one.lapse_rates, name, target)
             for name, one in case.variables.items()
             if one.lapse_rates
         }
         listed = [station_files.read_folder(one.folder) for one in case.netcdf.station_lists]
-        return cls(case, target, stations, lapse_rates, listed)
+        return cls(case, target, stations, lapse_rates, listed, record, checker)
 
-    def problem(self, stations: xr.Dataset | None = None, dtype: type = np.float32) -> Problem:
-        """The case's problem, or the same with other observations."""
+    @property
+    def period(self) -> xr.Dataset:
+        """The record within the case's dates."""
+        return _within_period(self.case, self.record)
+
+    def with_record(self, record: xr.Dataset) -> Self:
+        """The same with other values of the reports, such as checked ones."""
+        return replace(self, stations=_to_analyse(self.case, record))
+
+    def problem(self, dtype: type = np.float32) -> Problem:
+        """The case's problem."""
         case = self.case
         sizes = {"time": case.chunks.time} | dict.fromkeys(spatial_dims(self.target), case.chunks.space)
         chunks = {dim: size for dim, size in sizes.items() if size}
-        stations = self.stations if stations is None else stations
-        return Problem(stations, self.target, case.variables, case.tier, self.lapse_rates, chunks, dtype)
+        return Problem(self.stations, self.target, case.variables, case.tier, self.lapse_rates, chunks, dtype)
 
     def survey(self, problem: Problem) -> list[str]:
         """Check the land and the stations' place on it, and say what was understood."""
@@ -98,9 +116,17 @@ def _observations(case: TierCase, source: StationSource) -> xr.Dataset:
     fields = {
         name: _variable(values, name, one, source.label, case.time) for name, one in case.variables.items()
     }
-    stations = xr.Dataset(fields | {name: data[name] for name in STATION_TERRAIN if is_listed})
-    if case.time.start or case.time.end or case.normals:
-        stations = stations.isel(time=period_slice(stations, case.time.start, case.time.end, source.label))
+    return xr.Dataset(fields | {name: data[name] for name in STATION_TERRAIN if is_listed})
+
+
+def _within_period(case: TierCase, record: xr.Dataset) -> xr.Dataset:
+    if case.stations is None or not (case.time.start or case.time.end or case.normals):
+        return record
+    return record.isel(time=period_slice(record, case.time.start, case.time.end, case.stations.label))
+
+
+def _to_analyse(case: TierCase, record: xr.Dataset) -> xr.Dataset:
+    stations = _within_period(case, record)
     return _normals(stations, case.normals) if case.normals else stations
 
 

@@ -1,11 +1,12 @@
 """A TIER case as stages of a job."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import ceil, prod
 
 import xarray as xr
 
+from gpep_dask.case.quality import QualityStages
 from gpep_dask.case.tier.inputs import Inputs
 from gpep_dask.case.tier.program_files import write_program_files
 from gpep_dask.case.tier.schema import TierCase, TierFiles
@@ -15,6 +16,8 @@ from gpep_dask.methods.tier import attributes
 from gpep_dask.methods.tier.first_pass import FIRST_PASS_FIELDS
 from gpep_dask.methods.tier.problem import Problem
 from gpep_dask.numerics.cells import without_coords
+from gpep_dask.numerics.hashing import key_of
+from gpep_dask.preparation.checks.checker import with_checked
 
 _TERRAIN_BYTES_PER_CELL = 200
 _FIRST_PASS_BYTES_PER_VALUE = 300
@@ -31,13 +34,34 @@ def plan(case: TierCase) -> Job:
         name: one.model_dump(mode="json", by_alias=True, exclude={"lapse_rates"})
         for name, one in case.variables.items()
     }
-    write_files = None if case.netcdf == TierFiles() else lambda _: write_program_files(inputs)
-    return Job(_stages(problem), settings, partial(_fingerprint, inputs, problem), summary, write_files)
+    settings["quality"] = {"action": case.quality.action}
+    times = inputs.period["time"] if "time" in inputs.record.dims else None
+    block = None if case.normals else problem.steps_per_block
+    quality = QualityStages(inputs.checker, inputs.record, lambda: None, times, block)
+
+    def checked(stored: StoredGroups) -> Inputs:
+        if not inputs.checker.settings.is_on:
+            return inputs
+        return inputs.with_record(with_checked(inputs.period, quality.used(stored)))
+
+    def checked_problem(stored: StoredGroups) -> Problem:
+        return checked(stored).problem() if inputs.checker.settings.is_on else problem
+
+    return Job(
+        [*quality.all(), *_stages(problem, checked_problem)],
+        settings,
+        partial(_fingerprint, inputs, problem),
+        [*summary, *quality.summary()],
+        None if case.netcdf == TierFiles() else lambda stored: write_program_files(checked(stored)),
+        quality.conclusion,
+    )
 
 
 def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -> dict[str, str]:
     stations = inputs.stations.isel(time=slice(lengths.get("time")), missing_dims="ignore")
+    decisions = inputs.checker.decisions
     return {
+        **({"quality.decisions": str(key_of(decisions))} if decisions else {}),
         "target": digest(problem.target),
         "cell size": f"{problem.frame.cell_km:.6g}",
         "stations": digest(stations),
@@ -45,7 +69,7 @@ def _fingerprint(inputs: Inputs, problem: Problem, lengths: Mapping[str, int]) -
     }
 
 
-def _stages(problem: Problem) -> list[Stage]:
+def _stages(problem: Problem, checked: Callable[[StoredGroups], Problem]) -> list[Stage]:
     cells = problem.target["elev"].size
     tiles = prod(ceil(problem.target.sizes[dim] / size) for dim, size in problem.tiles.items())
     terrain = Stage(
@@ -70,7 +94,7 @@ def _stages(problem: Problem) -> list[Stage]:
         Stage("stations", partial(_sites, problem), tiles=tiles, task_bytes=_DOMAIN_BYTES_PER_VALUE * cells),
         Stage(
             "first pass",
-            partial(_first_pass, problem),
+            lambda stored, window: _first_pass(checked(stored), stored, window),
             axes,
             tiles,
             stored_bytes=field_bytes * len(FIRST_PASS_FIELDS),

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 from pydantic.alias_generators import to_snake
 
+from gpep_dask.case.quality import QualityOnRequest
 from gpep_dask.case.schema import Case, SteppedPeriod
 from gpep_dask.inputs.source import Location, Source, StationSource
 from gpep_dask.methods.tier.settings import Kind, Tier, TierVariable
@@ -76,6 +77,8 @@ class TierCase(Case):
     """The steps to compute."""
     normals: Normals | None = None
     """Average the stations in time first."""
+    quality: QualityOnRequest = QualityOnRequest()
+    """Checks of the reports, before any averaging."""
     tier: Tier = Tier()
     """The method's parameters. The paper's spelling, such as `nMaxNear`, is taken too."""
     netcdf: TierFiles = TierFiles()

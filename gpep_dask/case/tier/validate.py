@@ -41,7 +41,8 @@ def validate(case: TierCase) -> xr.Dataset:
     for fold in withheld_sets(lat, lon, case.validation, case.seed, elevation):
         withheld = scored[fold]
         kept = xr.DataArray(~np.isin(np.arange(shape[-1]), withheld), dims="station")
-        refit = inputs.problem(stations.assign({name: stations[name].where(kept) for name in case.variables}))
+        rest = inputs.record.assign({name: inputs.record[name].where(kept) for name in case.variables})
+        refit = inputs.with_record(inputs.checker.cleaned(rest).persist()).problem()
         for start in range(0, steps, _STEPS_AT_ONCE):
             time = slice(start, start + _STEPS_AT_ONCE)
             estimates = _estimates(refit, statics, time, cells.isel(station=withheld), withheld)

@@ -1,13 +1,14 @@
 """What a store was made from, and whether a job may continue it."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpep_dask.errors import StoreError
 from gpep_dask.execution.job import Job
 from gpep_dask.numerics.steps import is_time, seconds
 from gpep_dask.outputs.settings import Storage
+from gpep_dask.outputs.store.defaults import Recorded, changed_settings, with_earlier
 from gpep_dask.outputs.store.folder import FORMAT_VERSION, MANIFEST, RECORDS, Folder
 from gpep_dask.preparation.times import shown
 
@@ -40,6 +41,7 @@ def make_manifest(job: Job, storage: Storage) -> dict[str, Any]:
     return {
         "format": FORMAT_VERSION,
         "settings": json.loads(json.dumps(settings, default=str)),
+        "defaults": json.loads(json.dumps(job.defaults, default=str)),
         "inputs": dict(job.fingerprint({dim: one.size for dim, one in labels.items()})),
         "stages": [stage.name for stage in job.stages],
         **({"reductions": json.loads(json.dumps(reductions))} if reductions else {}),
@@ -50,50 +52,54 @@ def make_manifest(job: Job, storage: Storage) -> dict[str, Any]:
     }
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], job: Job) -> list[str]:
-    """Why `wanted` is neither the stored job nor an extension of it."""
-    found = list(_changed_settings(stored["settings"], wanted["settings"], ""))
+def defaults_in_force(
+    stored: Mapping[str, Any], earlier: Callable[[Mapping[str, Any]], Mapping[str, Any]]
+) -> dict[str, Any]:
+    """What the keys that a store's case left unset stand for."""
+    return with_earlier(stored.get("defaults", {}), earlier(stored["settings"]), stored["settings"])
+
+
+def differences(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], job: Job
+) -> tuple[list[str], list[str]]:
+    """Why `wanted` is neither the stored job nor an extension of it; and apart, why its reports differ."""
+    found = list(
+        changed_settings(
+            Recorded(stored["settings"], defaults_in_force(stored, job.earlier_defaults)),
+            Recorded(wanted["settings"], wanted["defaults"]),
+        )
+    )
+    revised: list[str] = []
     for dim, labels in stored["axes"].items():
-        if wanted["axes"].get(dim, [])[: len(labels)] != labels:
-            found.append(
+        if (now := wanted["axes"].get(dim, []))[: len(labels)] != labels:
+            gains_dates = job.reports is not None and dim == "time" and set(labels) <= set(now)
+            (revised if gains_dates else found).append(
                 f"{dim} is {stored['spans'][dim]} in the store, which {wanted['spans'].get(dim, 'none')} "
                 "does not continue"
             )
     if found:
-        return found
+        return found, revised
     lengths = {dim: len(labels) for dim, labels in (wanted["axes"] | stored["axes"]).items()}
     inputs = wanted["inputs"] if stored["axes"] == wanted["axes"] else job.fingerprint(lengths)
+    for name in {**inputs, **stored["inputs"]}:
+        if inputs.get(name) != stored["inputs"].get(name):
+            is_report = job.reports is not None and name in job.reports.inputs and name in stored["inputs"]
+            (revised if is_report else found).append(f"the input {name!r} has changed")
     found += [
-        f"the input {name!r} has changed"
-        for name in {**inputs, **stored["inputs"]}
-        if inputs.get(name) != stored["inputs"].get(name)
-    ]
-    return found + [
         f"the stage {name!r} is in the store only"
         for name in stored["stages"]
         if name not in wanted["stages"] and name not in stored.get("reductions", {})
     ]
+    return found, revised
 
 
 def changed_reductions(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, list[str]]:
     """The stored stages with settings of their own that `wanted` lacks or sets otherwise, and how."""
     now = wanted.get("reductions", {})
     changes = {
-        name: list(_changed_settings(settings, now[name], ""))
-        if name in now
+        name: list(changed_settings(Recorded(settings), Recorded(now.get(name, {}))))
+        if name in wanted["stages"]
         else [f"the stage {name!r} is in the store only"]
         for name, settings in stored.get("reductions", {}).items()
     }
     return {name: found for name, found in changes.items() if found}
-
-
-def _changed_settings(stored: Any, wanted: Any, key: str) -> Iterator[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        for name in {**stored, **wanted}:
-            yield from _changed_settings(stored.get(name), wanted.get(name), f"{key}.{name}".lstrip("."))
-    elif stored != wanted:
-        was, now = (
-            "absent" if value is None else "present" if isinstance(value, dict) else repr(value)
-            for value in (stored, wanted)
-        )
-        yield f"{key} is {was} in the store but {now} now"

@@ -11,21 +11,29 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.errors import StoreError
-from gpep_dask.execution.job import Groups, Job, Stage
+from gpep_dask.execution.job import ROSTER, Groups, Job, Stage
 from gpep_dask.locations import redacted
 from gpep_dask.outputs.settings import Storage
 from gpep_dask.outputs.store import arrays, manifest
+from gpep_dask.outputs.store.admission import admit, forget_stale
 from gpep_dask.outputs.store.claim import claimed
 from gpep_dask.outputs.store.folder import FORMAT_VERSION, MANIFEST, RECORDS, Folder, quiet_zarr
 from gpep_dask.outputs.store.ledger import Blocks, StageRecord, read_ledger, write_ledger
+from gpep_dask.outputs.store.revision import Revision
 from gpep_dask.outputs.store.status import STATUS
 
 
 @contextmanager
 def open_for_job(
-    folder: Folder, job: Job, storage: Storage, case: Mapping[str, Any], *, overwrite: bool = False
+    folder: Folder,
+    job: Job,
+    storage: Storage,
+    case: Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+    update: bool = False,
 ) -> Iterator["Writer"]:
-    """Claim the store and make it ready for `job`: new, resumed, extended or, on request, replaced."""
+    """Claim the store and ready it for `job`: new, resumed, extended or, on request, updated or replaced."""
     names = [stage.name for stage in job.stages]
     if unknown := [name for name in storage.redo if name not in names]:
         raise StoreError(f"store.redo names {unknown[0]!r}, but this case's stages are: {', '.join(names)}.")
@@ -43,20 +51,9 @@ def open_for_job(
         ) from None
     try:
         with quiet_zarr():
-            stored = None if overwrite else manifest.read_manifest(folder)
-            changes = manifest.differences(stored, wanted, job) if stored else []
-            if changes and not storage.redo:
-                raise StoreError(
-                    f"{folder.label} was made from something else: {'; '.join(changes[:8])}. "
-                    "Choose another output, or replace it with --overwrite."
-                )
-            if stored and not storage.redo and (changed := manifest.changed_reductions(stored, wanted)):
-                changes = list(dict.fromkeys(change for found in changed.values() for change in found))
-                raise StoreError(
-                    f"{folder.label} was reduced otherwise: {'; '.join(changes[:8])}. To replace only those "
-                    f"results, add --set 'store.redo=[\"{names[-1]}\"]'."
-                )
-            yield Writer(folder, job, storage, case, wanted, None if changes else stored, check_claim)
+            found = None if overwrite else manifest.read_manifest(folder)
+            stored, revision = admit(folder, job, storage, found, wanted, update=update)
+            yield Writer(folder, job, storage, case, wanted, stored, revision, check_claim)
     finally:
         claim.__exit__(None, None, None)
 
@@ -72,30 +69,22 @@ class Writer:
         case: Mapping[str, Any],
         wanted: Mapping[str, Any],
         stored: Mapping[str, Any] | None,
+        revision: Revision,
         check_claim: Callable[[], None],
     ) -> None:
-        self.folder, self.storage, self._check_claim = folder, storage, check_claim
+        self.folder, self.storage, self.revision, self._check_claim = folder, storage, revision, check_claim
         self._saved = 0.0
         if stored is None:
             self._clear(wanted)
         self.root = folder.root("a", storage.zarr_format)
         self.ledger = read_ledger(folder)
-        self._stages = job.stages
-        extended = stored is not None and any(
-            wanted["axes"][dim] != labels for dim, labels in stored["axes"].items() if dim != "member"
+        self._stages, self._reports = job.stages, job.reports
+        if stored is not None:
+            self._remove(manifest.changed_reductions(stored, wanted))
+            forget_stale(job, self.ledger, storage.redo, stored, wanted, revision)
+        self.was_complete = (
+            self.complete and self.root.attrs.get(STATUS) == "complete" and not revision.is_needed
         )
-        more_members = stored is not None and stored["axes"].get("member") != wanted["axes"].get("member")
-        self._remove(manifest.changed_reductions(stored, wanted) if stored else ())
-        first_redone = min(
-            (i for i, stage in enumerate(job.stages) if stage.name in storage.redo), default=len(job.stages)
-        )
-        for i, stage in enumerate(job.stages):
-            stale = (extended and stage.redo_when_extended) or (more_members and stage.redo_with_more_members)
-            if i >= first_redone or stale:
-                self.ledger.pop(stage.name, None)
-            for blocks in self.ledger[stage.name].blocks if stage.name in self.ledger else ():
-                blocks.grow({dim: axis.labels.size for dim, axis in stage.axes.items()})
-        self.was_complete = self.complete and self.root.attrs.get(STATUS) == "complete"
         if not self.was_complete:
             self._begin(wanted, case)
 
@@ -182,6 +171,7 @@ class Writer:
             else wanted,
         )
         write_ledger(self.folder, {})
+        self.folder.remove(f"{RECORDS}/{ROSTER}")
         for entry in sorted(
             set(self.folder.entries()) - {RECORDS}, key=lambda name: not name.startswith((".z", "zarr.json"))
         ):
@@ -198,7 +188,12 @@ class Writer:
             }
         )
         self.folder.consolidate()
+        roster = self._reports.roster(self.folder) if self._reports else None
+        self.revision.begin(self.folder, roster)
+        if self.revision.other_sites and roster is not None:
+            self._add_stations(len(roster["station"]))
         self.save()  # first, or a kill between the two would leave stale summaries recorded as finished
+        self.revision.save(self.folder)
         self.folder.write(MANIFEST, wanted)
         for stage in (stage for stage in self._stages if stage.axes and stage.name in self.ledger):
             record = self.ledger[stage.name]
@@ -212,6 +207,29 @@ class Writer:
                         self.root, path, axis.labels.variable, self.storage, is_coordinate=True
                     )
         self.folder.consolidate()
+
+    def _add_stations(self, count: int) -> None:
+        """Lengthen the arrays along the stations. A run that is killed meanwhile does so again."""
+        stages = [one for one in self._stages if one.with_new_stations == "grow" and one.name in self.ledger]
+        for _, array in self.root.require_group("stations").arrays() if stages else ():
+            dims: Any = (
+                array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
+            )
+            if "station" in dims:
+                array.resize(
+                    tuple(count if dim == "station" else n for dim, n in zip(dims, array.shape, strict=True))
+                )
+        for stage in stages:
+            self.folder.consolidate()
+            record = self.ledger[stage.name]
+            data = stage.build(self.folder, {dim: slice(0, 1) for dim in stage.axes})["stations"]
+            for blocks in record.blocks:
+                blocks.grow({"station": count})
+            for path in record.whole:
+                if (name := path.removeprefix("stations/")) in data.variables and "station" in data[
+                    name
+                ].dims:
+                    self._write_whole(path, data.variables[name], data, name)
 
     def _describe_group(self, group: str, data: xr.Dataset) -> None:
         node = self.root.require_group(group) if group else self.root

@@ -52,7 +52,9 @@ def test_a_store_extended_in_tiles_equals_the_python_function(case):
         settings={"max_observations": 30, **chosen},
         members={"members": 3, "lag1": 0.7},
     ).compute()
-    assert set(store.children) == {"diagnostics"} and set(store.data_vars) == set(expected.data_vars)
+    assert set(store.children) == {"diagnostics", "stations"} and set(store.data_vars) == set(
+        expected.data_vars
+    )
     assert {"prcp", "prcp_shape", "prcp_rate", "prcp_median", "idi"} < set(store.data_vars)
     for name in expected.data_vars:
         np.testing.assert_array_equal(store[name], expected[name], err_msg=name)

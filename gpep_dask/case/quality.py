@@ -1,0 +1,143 @@
+"""Quality control in a case: its keys, its stages, and what a run says of it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator, model_validator
+
+from gpep_dask.case.revisions import in_stored_order, station_labels
+from gpep_dask.case.sources import source_from_path
+from gpep_dask.execution.job import Axis, Groups, Stage, StoredGroups, Window
+from gpep_dask.inputs.decisions import read_decisions
+from gpep_dask.inputs.source import Source
+from gpep_dask.preparation.checks.checker import CHECKED, COUNTS, FLAG, REPORTED, Checker
+from gpep_dask.preparation.checks.flags import FIRST_FAULT, MEANINGS, Flag
+from gpep_dask.preparation.checks.settings import Quality
+
+_WORKSPACE_PER_STATION = 100_000
+
+
+class CaseQuality(Quality):
+    """Checks of each report against its neighbours and its own record."""
+
+    decisions: Annotated[Source | None, BeforeValidator(source_from_path)] = None
+    """A table of reports or stations to `keep` or `remove`, whatever the checks say."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.decisions is not None and not self.is_on:
+            raise ValueError('decisions need action = "remove", or "flag" to act on them alone')
+        return self
+
+    def checker(self, kinds: Mapping[str, str], ids: Iterable[object], terrain: xr.Dataset | None) -> Checker:
+        """For some variables of the stations with these ids."""
+        decisions = read_decisions(self.decisions, list(map(str, ids)), kinds) if self.decisions else []
+        return Checker(kinds, self, decisions, terrain)
+
+
+class QualityOnRequest(CaseQuality):
+    """Checks of each report against its neighbours and its own record."""
+
+    action: Literal["remove", "flag", "off"] = "off"
+    """`remove` leaves out faulty reports, moves late or early ones and trusts doubtful ones less. `flag` only
+    marks them."""
+
+
+@dataclass(frozen=True)
+class QualityStages:
+    """Writing every report with its verdict to the group `stations`, where later stages read them."""
+
+    checker: Checker
+    record: xr.Dataset
+    """The stations. Steps beyond `times` inform the checks."""
+    as_read: Callable[[], xr.Dataset | None]
+    times: xr.DataArray | None
+    block: int | None
+    """The steps in a block; None where the store's time axis is another."""
+
+    def all(self) -> list[Stage]:
+        """None, if quality control is off."""
+        if not self.checker.settings.is_on:
+            return []
+        count = self.record.sizes["station"] * len(self.checker.kinds)
+        stored_bytes = 9 * count * (1 if self.times is None else self.times.size)
+        axes = {"time": Axis(self.times, self.block)} if self.times is not None and self.block else {}
+        task_bytes = _WORKSPACE_PER_STATION * self.record.sizes["station"]
+        return [
+            Stage(
+                "quality",
+                self._flags,
+                axes,
+                1,
+                stored_bytes,
+                task_bytes,
+                with_new_stations="grow",
+                judges=True,
+            ),
+            Stage("flag counts", self._counts, redo_when_extended=True),
+        ]
+
+    def summary(self) -> list[str]:
+        """For `check`."""
+        decided = (
+            f", with {len(self.checker.decisions)} decision(s) of yours" if self.checker.decisions else ""
+        )
+        return [f"quality control: {self.checker.settings.action}{decided}"]
+
+    def conclusion(self, stored: StoredGroups) -> list[str]:
+        """How many reports got each flag."""
+        if not self.checker.settings.is_on:
+            return []
+        stations, lines = stored.open_unchunked("stations"), []
+        for name in self.checker.kinds:
+            counts = stations[name + COUNTS].values.sum(axis=0).astype(int)
+            faulty, fate = counts[FIRST_FAULT:].sum(), self.checker.settings.action == "remove"
+            reasons = ", ".join(
+                f"{counts[flag]} {MEANINGS[flag].replace('_', ' ')}" for flag in Flag if flag and counts[flag]
+            )
+            lines.append(
+                f"Quality of {name}: {counts.sum()} reports, {counts[1:].sum()} flagged"
+                + (f", {faulty} of them removed" if faulty and fate else "")
+                + (f" ({reasons})" if reasons else "")
+            )
+        return lines
+
+    def used(self, stored: StoredGroups) -> xr.Dataset:
+        """The stored `CHECKED` values, by station id."""
+        return stored.open("stations")[[name + CHECKED for name in self.checker.kinds]].reset_coords(
+            drop=True
+        )
+
+    @cached_property
+    def _verdicts(self) -> xr.Dataset:
+        return self.checker.verdicts(self.record, self.as_read())
+
+    def _flags(self, stored: StoredGroups, window: Window) -> Groups:
+        verdicts = self._verdicts
+        if self.times is not None:
+            dates = self.times.values[window.get("time", slice(None))]
+            verdicts = verdicts.sel(time=dates).chunk(time=self.block or 512)
+        places = self.record.coords.to_dataset().drop_dims("time", errors="ignore")
+        if "elev" in self.record.variables:
+            places = places.assign_coords(elev=self.record["elev"].variable)
+        ordered = in_stored_order(verdicts.assign_coords(places.coords), stored)
+        return {"stations": ordered.reset_coords(drop=True).assign_coords(station_labels(ordered))}
+
+    def _counts(self, stored: StoredGroups, _window: Window) -> Groups:
+        stations, counts = stored.open("stations"), {}
+        for name in self.checker.kinds:
+            flags, reported = (
+                stations[name + ending].variable.set_dims(("time", "station")).data
+                for ending in (FLAG, REPORTED)
+            )
+            tally = da.stack(
+                [((flags == flag) & da.isfinite(reported)).sum(axis=0) for flag in map(int, Flag)], axis=1
+            )
+            described = {"long_name": f"reports of {name} with each flag", "units": "1"}
+            counts[name + COUNTS] = ("station", "flag"), tally.rechunk(-1).astype(np.int32), described
+        return {"stations": xr.Dataset(counts, {"flag": np.array(MEANINGS, object)})}
