@@ -5,6 +5,7 @@ the interval that it bisects, so it needs only a logarithmic number of other ste
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Bridge:
 
 def plan_bridge(steps: np.ndarray, lag1: float) -> Bridge:
     """The bridge that gives `steps` of a unit-variance series with correlation ``lag1 ** lag``."""
+    return _planned(tuple(np.asarray(steps).tolist()), lag1)
+
+
+@lru_cache(maxsize=64)  # every member of a block crosses the same one
+def _planned(steps: tuple[int, ...], lag1: float) -> Bridge:
     lag1 = float(np.clip(lag1, -1 + 1e-12, 1 - 1e-12))
     span = 1
     while abs(lag1) ** span > _INDEPENDENT and span < _WIDEST:

@@ -72,7 +72,9 @@ class GridStages:
             return [self._marked(fit)]
         members = self._member_stage()
         reduced = (
-            [] if self._reductions is None else self._reductions.stages(members.tiles, members.task_bytes)
+            []
+            if self._reductions is None
+            else self._reductions.stages(members.axes, members.tiles, members.task_bytes)
         )
         return [
             self._marked(fit),

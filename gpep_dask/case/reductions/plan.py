@@ -15,7 +15,7 @@ class Reductions:
 
     def __init__(self, case: Case, product: Product, axes: Mapping[str, Axis]) -> None:
         _check(case, product)
-        self._case, self._product, self._axes = case, product, axes
+        self._case, self._product = case, product
         self.basins = None
         if case.basins is not None:
             from gpep_dask.case.reductions.basin_stages import BasinStages  # slow to import
@@ -35,11 +35,11 @@ class Reductions:
         """Whether there are statistics on the target."""
         return self._case.statistics is not None and self._case.statistics.grid
 
-    def stages(self, tiles: int, task_bytes: int) -> list[Stage]:
-        """Given the product's tiles, and the memory that one of its blocks takes."""
+    def stages(self, axes: Mapping[str, Axis], tiles: int, task_bytes: int) -> list[Stage]:
+        """Given the product's blocks and tiles, and the memory that one of its blocks takes."""
         stages, places = [], [on_target(self._product)] if self.need_every_cell else []
         if self.basins is not None:
-            stages = self.basins.stages(self._axes, tiles, task_bytes)
+            stages = self.basins.stages(axes, tiles, task_bytes)
             places.append(in_basins(self.basins.count, self.basins.settings))
         if self._statistics is not None:
             stages += [stage for place in places for stage in self._statistics.stages(place)]
@@ -51,7 +51,7 @@ def with_reductions(case: Case, job: Job, product: Product) -> Job:
     axes = {dim: axis for stage in job.stages for dim, axis in stage.axes.items()}
     reductions = Reductions(case, product, axes)
     largest = max(job.stages[-2:], key=lambda stage: stage.task_bytes)
-    stages = reductions.stages(largest.tiles, largest.task_bytes)
+    stages = reductions.stages(axes, largest.tiles, largest.task_bytes)
     return replace(job, stages=[*job.stages, *stages], summary=[*job.summary, *reductions.summary])
 
 
