@@ -29,6 +29,13 @@ def test_snow_is_patchy_never_negative_and_steady_in_each_member(tmp_path):
     assert np.corrcoef(departures[:, 1:].ravel(), departures[:, :-1].ravel())[0, 1] > 0.95
 
 
+def test_the_workflow_to_metsim_fits_only_its_basins():
+    case = load_case(WORKFLOWS / "metsim/case.toml")  # .ci/checks/metsim runs it
+    job = find_method(case.method).plan(case)
+    assert "only the basins' cells are fitted and drawn" in job.summary
+    assert [stage.name for stage in job.stages][-2:] == ["basins", "basin monthly"]
+
+
 @pytest.mark.parametrize("name", ["tier", "ensi-gap", "correction", "fusion"])
 def test_a_workflow_on_a_demos_inputs_can_be_planned(tmp_path, name):
     case = load_case(shutil.copy(WORKFLOWS / name / "case.toml", tmp_path))

@@ -24,7 +24,7 @@ from gpep_dask.outputs.selection import Selection
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import require_complete
 from gpep_dask.outputs.tables import write_basin_tables
-from gpep_dask.preparation.times import period_slice
+from gpep_dask.preparation.times import has_dates, period_slice
 
 _MEMBERS_OF = ("_members", "_draws")
 _VALUES_PER_READ = 5_000_000
@@ -79,6 +79,8 @@ class Export:
             data = data.chunk(member=1) if "member" in data.dims else data
         else:
             data = self._on_target(undated)
+        if not has_dates(data):
+            raise InputError(f"{store.label} has no dates, so it is no model's forcing. Leave out --for.")
         period = period_slice(data, selection.start, selection.end, store.label)
         drawn = {
             name: name + ending for name in map(str, data) for ending in _MEMBERS_OF if name + ending in data

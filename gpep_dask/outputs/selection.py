@@ -43,6 +43,8 @@ class Selection:
                 )
             data = data.sel(member=list(self.members))
         if self.start or self.end:
+            if "time" not in data.indexes:
+                raise InputError(f"{label} has no dates to choose among. Leave the period out.")
             data = data.isel(time=period_slice(data, self.start, self.end, label))
         return data.isel(self.window(data, label))
 

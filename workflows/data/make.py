@@ -1,9 +1,10 @@
-"""Write the synthetic DEM and stations beside this file, which the ensemble workflows read."""
+"""Write the synthetic DEM, stations and basins beside this file, which the ensemble workflows read."""
 
 from pathlib import Path
 
 import numpy as np
 
+from gpep_dask.case.demo_basins import write_basins
 from gpep_dask.case.ensemble.synthetic import Mountains
 
 FREEZING, MELT_PER_DEGREE = 2.0, 3.0
@@ -18,7 +19,9 @@ def main() -> None:
     for gain in gains:
         packs.append(pack := np.maximum(pack + gain, 0))
     stations["swe"] = ("time", "station"), np.round(packs).astype(np.float32), {"units": "mm"}
-    for name, data in (("dem", world.grid()), ("stations", stations)):
+    grid = world.grid()
+    write_basins(Path(__file__).parent, grid["lat"].values, grid["lon"].values)
+    for name, data in (("dem", grid), ("stations", stations)):
         encoding = {key: {"zlib": True} for key in data.data_vars}
         data.to_netcdf(Path(__file__).with_name(f"{name}.nc"), encoding=encoding)
 

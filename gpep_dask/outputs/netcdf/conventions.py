@@ -25,8 +25,12 @@ def as_cf(data: xr.Dataset, title: str, root: Mapping[Any, Any]) -> xr.Dataset:
         if name in data.dims and variable.dtype.kind in "OUT" and not is_time(variable):
             # CF's coordinates are numbers. As characters, labels pass, and xarray still indexes by them.
             variable.encoding |= {"dtype": "S1", "char_dim_name": f"{name}_characters"}
-    # Stations and basins may follow time only if it is the record dimension.
-    series = [one for one in data.data_vars.values() if one.dims and one.dims[-1] not in ("lon", "x")]
+    # Stations, basins and bare rows and columns may follow time only if it is the record dimension.
+    series = [
+        one
+        for one in data.data_vars.values()
+        if one.dims and one.dims[-1] not in {"lon", "x"} & {*data.coords}
+    ]
     records = {
         dim for one in series for dim in one.dims[:-1] if dim in data.coords and is_time(data[dim].variable)
     }
@@ -41,6 +45,8 @@ def _described(name: str, variable: xr.Variable, *, is_coordinate: bool) -> dict
     attrs = dict(variable.attrs)
     for position in {*name.split("_")} & {*POSITION_ATTRS} if is_coordinate else ():
         attrs = POSITION_ATTRS[position] | attrs
+    if name in ("x", "y") and variable.dims == (name,):
+        attrs["axis"] = name.upper()
     if name == "member":
         attrs = {"standard_name": "realization", "units": "1", **attrs}
     if not {"long_name", "standard_name"} & {*attrs}:
