@@ -13,7 +13,12 @@ _DETAIL = 1500  # points across the whole map
 def outlines(basins: xr.DataArray) -> xr.Dataset:
     """Simplified rings, each closed, with shells anticlockwise and holes clockwise."""
     west, south, east, north = shapely.total_bounds(basins.values)
-    parts, owners = polygon_parts(shapely.simplify(basins.values, max(east - west, north - south) / _DETAIL))
+    simple = shapely.simplify(
+        basins.values, max(east - west, north - south) / _DETAIL, preserve_topology=False
+    )
+    vanished = shapely.is_empty(simple)
+    simple[vanished] = shapely.envelope(basins.values[vanished])
+    parts, owners = polygon_parts(simple)
     rings, part_of = shapely.get_rings(parts, return_index=True)
     turned = shapely.is_ccw(rings) != (np.diff(part_of, prepend=-1) > 0)
     rings[turned] = shapely.reverse(rings[turned])

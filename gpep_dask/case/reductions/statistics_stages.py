@@ -71,7 +71,8 @@ class StatisticsStages:
         names = chosen_variables(settings, list(product.ensembles))
         self._names = {product.ensembles[name]: name for name in names}
         self._totals = product.totals if settings.totals is None else settings.totals
-        self._time = axes["time"].labels if "time" in axes else None
+        dates = axes["time"].labels.variable if "time" in axes else None
+        self._time = None if dates is None else xr.DataArray(dates, {"time": dates})
         # A method that cannot be extended does not say how many members it has before it has run.
         self._members = axes["member"].labels.size if "member" in axes else 50
         self._periods: dict[str, Periods | None] = {

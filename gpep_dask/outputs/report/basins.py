@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.collections import PathCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
@@ -133,7 +134,10 @@ def _fans(series: xr.DataArray) -> Figure:
             )
         axes.plot(times, levels[2, i], color=figures.BLUE, linewidth=1)
         axes.set(title=str(series["basin"].values[i]), ylabel="" if i % columns else figures.units_of(series))
-        axes.tick_params(axis="x", labelbottom=i >= count - columns, labelrotation=40)
+        axes.tick_params(axis="x", labelbottom=i >= count - columns)
+    if times.dtype.kind == "M":
+        panels[0].xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+        panels[0].xaxis.set_major_formatter(ConciseDateFormatter(locator))
     for axes in panels[count:]:
         axes.remove()
     return figure

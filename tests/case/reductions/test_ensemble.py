@@ -1,6 +1,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import xarray as xr
@@ -106,6 +107,21 @@ def test_other_basins_are_refused_until_redone_and_the_members_stay(case, kept, 
     assert cases.written_at(store, "prcp") == before and not found["statistics"].data_vars
     volumes = [(one["basins/prcp"] * one["basins/basin_area"]).sum("basin") for one in (found, kept)]
     np.testing.assert_allclose(*volumes, rtol=1e-5)
+
+
+def test_a_revised_day_reaches_its_basins_and_its_month(case, kept, tmp_path):
+    shutil.copytree(case.parent, tmp_path, dirs_exist_ok=True)
+    rows = pd.read_csv(tmp_path / "stations.csv")
+    rows.loc[rows["time"] == "2001-02-20", "prcp"] += 5
+    keys = WHOLE, BASINS, STATISTICS, "ensemble.members=3"
+    found = cases.run(cases.write_case(tmp_path, rows), *keys, update=True)
+    gain = (found["basins/prcp"] - kept["basins/prcp"]).mean("member")
+    assert 4 < gain.sel(time="2001-02-20").mean() < 6 and not gain.drop_sel(time="2001-02-20").any()
+    before, after = (one["basins/statistics"].dataset for one in (kept, found))
+    np.testing.assert_allclose(after["prcp_mean"] - before["prcp_mean"], gain, atol=1e-4)
+    np.testing.assert_allclose(
+        (after["prcp_monthly_mean"] - before["prcp_monthly_mean"])[1], gain.sum("time"), 1e-4
+    )
 
 
 @pytest.mark.parametrize(
