@@ -19,7 +19,17 @@ from gpep_dask.outputs.store.manifest import defaults_in_force, read_manifest
 SomeCase = TypeVar("SomeCase", bound=Case)
 Model = TypeVar("Model", bound=BaseModel)
 
-_WITHOUT_EFFECT = {"output", "storage_options", "cluster", "chunks", "validation", "netcdf"}
+# On the product. The stages of basins and statistics record their own settings.
+_WITHOUT_EFFECT = {
+    "output",
+    "storage_options",
+    "cluster",
+    "chunks",
+    "validation",
+    "netcdf",
+    "basins",
+    "statistics",
+}
 
 
 def as_begun(case: SomeCase) -> SomeCase:

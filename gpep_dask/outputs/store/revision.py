@@ -12,7 +12,7 @@ from gpep_dask.execution.job import ROSTER, Job, Revisable, Stage
 from gpep_dask.numerics.steps import is_time, seconds
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.ledger import StageRecord
-from gpep_dask.preparation.times import shown
+from gpep_dask.preparation.times import DAY, shown
 
 _NAME = "reports.json"
 
@@ -123,9 +123,12 @@ def forget_steps(
                 continue
             # Months and years are labelled by their starts.
             places = np.searchsorted(seconds(axis.labels.values), times, "right") - 1
+            reached = steps.copy()
+            if dim != "time" and np.diff(times).min(initial=DAY) < DAY:
+                reached[:-1] |= steps[1:]  # an hour that ends at a month's first midnight is the last one's
             for blocks in (one for one in ledger[stage.name].blocks if dim in one.dims):
                 by_time = np.moveaxis(blocks.done, blocks.dims.index(dim), 0)
                 numbers = places // blocks.block[blocks.dims.index(dim)]
-                by_time[numbers[steps & (places >= 0)]] = False
+                by_time[numbers[reached & (places >= 0)]] = False
                 if stage.judges:  # by its first stations: those that were added report at `steps` alone
                     steps = steps | ~by_time.reshape(len(by_time), -1)[numbers, 0]
