@@ -1,6 +1,7 @@
 """A user's table of the reports and stations to keep or remove."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 import pandas as pd
@@ -20,7 +21,7 @@ _YEAR_OR_MONTH = re.compile(r"\d{4}(-(0[1-9]|1[0-2]))?")
 
 def read_decisions(source: Source, stations: Collection[str], variables: Collection[str]) -> list[Decision]:
     """The rows that hold a decision. An unknown station or variable is an error, lest a slip go unseen."""
-    ids, decisions = id_lookup(stations), []
+    ids, decisions = {_composed(form): one for form, one in id_lookup(stations).items()}, []
     for path in source.path if isinstance(source.path, list) else [source.path]:
         for table in read_tables(path, source):
             decisions += _decisions(table, ids, variables)
@@ -45,7 +46,7 @@ def _decisions(table: Table, ids: dict[str, str], variables: Collection[str]) ->
     decisions = []
     for line, row in cells.iterrows():
         place = f"{table.label}, line {line}"
-        station = ids.get(row["station"]) or ids.get(loose_id(row["station"]))
+        station = ids.get(written := _composed(row["station"])) or ids.get(loose_id(written))
         variable = match(row["variable"], variables)
         if row["decision"].lower() not in _KEEPS:
             raise InputError(f"{place}: {row['decision']!r} is no decision. Write keep or remove.")
@@ -60,6 +61,11 @@ def _decisions(table: Table, ids: dict[str, str], variables: Collection[str]) ->
             raise InputError(f"{place}: the end, {end}, is before the start, {start}. Swap them.")
         decisions.append(Decision(station, _KEEPS[row["decision"].lower()], variable, start, end))
     return decisions
+
+
+def _composed(text: str) -> str:
+    """macOS writes an accent as a character of its own."""
+    return unicodedata.normalize("NFC", text)
 
 
 def _dates(cells: pd.Series, table: Table) -> list[str]:

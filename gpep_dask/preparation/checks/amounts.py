@@ -106,15 +106,21 @@ def dry_runs(window: Window, values: np.ndarray, chance: np.ndarray) -> np.ndarr
     # Only rain that covers the neighbourhood counts: a desert misses showers for months.
     evidence = run_totals(wet, -np.log1p(-readiness * chance) * (dry & (chance > 0.6)))
     # A blocked funnel drips now and then, which breaks the runs.
-    missed, caught = (running_sum(one & (chance > 0.8), 2 * window.clock.spell) for one in (dry, wet))
+    missed, caught = (
+        running_sum(one & (chance > 0.8), 2 * window.clock.spell) for one in (_dry_around(values), wet)
+    )
     blocked = (missed > _FEWEST_MISSED - 0.5) & (missed > 2 * caught)
     return dry & ((evidence > _DRY_RUN_EVIDENCE) | blocked)
 
 
 def lone_zeros(values: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """Zeros in rain that hardly ever misses a gauge, where it was not just read a step apart."""
-    beside = np.fmax(shifted(values, 1), shifted(values, -1))
-    return (values == 0) & (chance > 1 - _LONE_ZERO_CHANCE) & (beside == 0)
+    """Zeros in rain that hardly ever misses a gauge."""
+    return _dry_around(values) & (chance > 1 - _LONE_ZERO_CHANCE)
+
+
+def _dry_around(values: np.ndarray) -> np.ndarray:
+    """The zeros whose rain was not just read a step apart."""
+    return (values == 0) & (np.fmax(shifted(values, 1), shifted(values, -1)) == 0)
 
 
 def totals(values: np.ndarray, around: np.ndarray, chance: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ class Scale:
     """The factor and offset that would undo each common mistake."""
 
 
-DOUBT, FAULT = 36.0, 70.0
+DOUBT, FAULT = 29.0, 55.0
 """Limits of the score: a report's error times that error over the station's usual one."""
 
 _NEAR = 8
@@ -28,6 +28,7 @@ _LEAST_DEVIATION = 0.7
 _GROSS = 14.0
 _LAPSE_DOUBT = 0.6  # of the usual lapse rate: how far a step's may differ from it
 _SHORTEST_HISTORY = 10
+_WITHOUT_HISTORY = 1.3  # more latitude, as nothing is known of the site or of the steps around
 _PRIOR_STEPS = 10.0
 _ROUNDS = 3
 _OTHER_UNITS, _SMALLEST_SWINGS = 10.0, 0.8
@@ -99,13 +100,13 @@ def disagreement(window: Window, values: np.ndarray, scale: Scale) -> tuple[np.n
     for _ in range(_ROUNDS):
         trusted = np.where(aside, np.nan, anomalies)
         errors = _regression_errors(window, anomalies, trusted)
-        score = _score(window, errors, trusted, scale.degree)
+        score = _score(window, anomalies, errors, trusted, scale.degree)
         worst = score >= window.around(np.where(aside, 0, np.nan_to_num(score)), np.maximum)
         before, aside = aside, (score > DOUBT) & (worst | aside)
         if np.array_equal(before, aside):
             break
     errors = np.where(has_history, errors, departure)
-    score = np.where(has_history, score, np.square(departure) / (deviation * scale.degree))
+    score = np.where(has_history, score, np.square(departure) / (_WITHOUT_HISTORY * deviation * scale.degree))
     return values - errors, np.where(
         abs(errors) < _SMALLEST_FAULT * scale.degree, np.minimum(score, FAULT), score
     )
@@ -137,14 +138,20 @@ def _regression_errors(window: Window, anomalies: np.ndarray, trusted: np.ndarra
     return np.where(window.reporting(trusted, _NEAR) >= FEWEST_NEIGHBOURS, errors, np.nan)
 
 
-def _score(window: Window, errors: np.ndarray, trusted: np.ndarray, degree: float) -> np.ndarray:
+def _score(
+    window: Window, anomalies: np.ndarray, errors: np.ndarray, trusted: np.ndarray, degree: float
+) -> np.ndarray:
     size = np.where(np.isnan(trusted), np.nan, abs(errors)) / degree
     usual = np.fmax(1.25 * window.usual(size, 3), _LEAST_DEVIATION)
     # On a night of inversions, or as a front passes, the neighbours disagree among themselves too.
     unrest = np.nan_to_num(window.mean_around(np.minimum(np.square(size / usual), 9), _NEAR), nan=1)
-    score = np.square(errors / degree) / (usual * np.sqrt(0.6 + 0.4 * unrest))
+    # Most of an error is excused if it was expected a step apart, as with another hour of reading.
+    expected, sign = anomalies - errors, np.sign(errors)
+    apart = (sign * (anomalies - shifted(expected, steps)) for steps in (1, -1))
+    least = np.maximum(np.fmin.reduce([abs(errors), *apart]), 0)
+    unexcused = (0.25 * abs(errors) + 0.75 * least) / degree
+    score = abs(errors / degree) * unexcused / (usual * np.sqrt(0.6 + 0.4 * unrest))
     # An anomaly that some neighbour had then, or a step apart, is more likely to be weather.
     nearby = [trusted, shifted(trusted, 1), shifted(trusted, -1)]
     highest, lowest = (window.around(end.reduce(nearby), end, 6) for end in (np.fmax, np.fmin))
-    own = np.where(np.isnan(trusted), window.mean_around(trusted, _NEAR) + errors, trusted)
-    return score + 1.5 * np.nan_to_num(np.where(errors > 0, own - highest, lowest - own)) / degree
+    return score + 1.5 * np.nan_to_num(np.where(errors > 0, anomalies - highest, lowest - anomalies)) / degree
