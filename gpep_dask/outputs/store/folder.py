@@ -135,9 +135,14 @@ class Folder:
         blocks: dict[Any, int] = {}
         for array in data.data_vars.values():
             blocks |= zip(array.dims, array.encoding.get("blocks", ()), strict=False)
-        return data.chunk(
-            {**blocks, **{dim: size for dim, size in (chunks or {}).items() if dim in data.dims}}
-        )
+        sizes = {**blocks, **{dim: size for dim, size in (chunks or {}).items() if dim in data.dims}}
+        # Before 2026.9, xarray calls lazy text `object` but computes another type, which NetCDF refuses.
+        texts = {
+            name: one.compute().astype(object)
+            for name, one in data.variables.items()
+            if one.dtype == object and name not in data.indexes
+        }
+        return data.chunk(sizes).assign(texts)
 
     def open_unchunked(self, group: str) -> xr.Dataset:
         """A group that is read only where it is indexed."""
