@@ -77,6 +77,7 @@ def _temporary_security(folder: Path) -> Security:
     """New keys, as files in a folder that only its owner can enter."""
     made, certificate, key = Security.temporary(), folder / scripts.CERTIFICATE, folder / scripts.KEY
     certificate.write_text(made.tls_ca_file)
+    key.touch(0o600)
     key.write_text(made.tls_worker_key)
     files = {
         f"tls_{role}_{part}": str(path)
@@ -181,14 +182,8 @@ class Keeper:
     def diagnosis(self) -> str:
         """The job script, the queue's view of the jobs, and the end of the newest worker log."""
         tickets = [job.ticket for job in self._jobs().values() if job.ticket]
-        numbers, folder = {one.number for one in (*tickets, *self._failed)}, log_directory(self._settings)
-        logs = [
-            path
-            for path in folder.iterdir()
-            if numbers.intersection(re.findall(r"\d+", path.name)[:1])
-            and path.is_file()
-            and path.stat().st_size
-        ]
+        folder = log_directory(self._settings)
+        logs = [path for path in self._logs(tickets + self._failed) if path.stat().st_size]
         # What went wrong is in a job's errors, if it keeps those apart from its output.
         newest = max(
             logs, key=lambda path: (path.suffix not in (".out", ".OU"), path.stat().st_mtime), default=None
@@ -198,6 +193,13 @@ class Keeper:
         )
         queue = queues.listing(str(self._settings.system), tickets)
         return f"Job script:\n{job_script(self._settings)}\n{queue}\nWorker log: {log}"
+
+    def _logs(self, tickets: list[queues.Ticket]) -> list[Path]:
+        numbers = {one.number for one in tickets}
+        files = log_directory(self._settings).iterdir()
+        return [
+            one for one in files if numbers.intersection(re.findall(r"\d+", one.name)[:1]) and one.is_file()
+        ]
 
     def _jobs(self) -> dict[str, Any]:
         return dict(self.cluster.workers)
@@ -227,7 +229,9 @@ class Keeper:
         fates = queues.fates(str(self._settings.system), [job.ticket for job in waiting])
         for job in waiting:
             fate = fates.get(job.ticket)
-            if fate == "ended" or (fate == "unknown" and now - job.changed > _UNKNOWN_SECONDS):
+            # A qstat that cannot see a peer's jobs denies them all, so a job must also have left a log.
+            is_overdue = fate == "unknown" and now - job.changed > _UNKNOWN_SECONDS
+            if fate == "ended" or (is_overdue and self._logs([job.ticket])):
                 self._failed.append(job.ticket)
                 self.cluster.sync(job.fail)
                 if len(self._failed) == 1:

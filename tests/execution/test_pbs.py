@@ -141,6 +141,25 @@ def test_when_every_job_dies_the_run_stops_with_a_log(queue, odd_folder, case, s
     assert len(cancelled_scripts(queue)) == jobs
 
 
+@pytest.mark.filterwarnings("ignore:Job .* ended before")
+@pytest.mark.parametrize(
+    ("name", "outcome", "jobs"), [("slow", "No worker for", 1), ("quick", "have ended", 3)]
+)
+def test_a_job_that_qstat_denies_is_replaced_only_if_it_has_run(
+    queue, odd_folder, case, monkeypatch, name, outcome, jobs
+):
+    monkeypatch.setattr(batch, "_UNKNOWN_SECONDS", 0)
+    monkeypatch.setattr(queues, "fates", lambda _, tickets: dict.fromkeys(tickets, "unknown"))
+    settings = (
+        f"cluster.queue={name}",
+        f"cluster.wait={1 if name == 'slow' else 60}",
+        'cluster.prologue=["exit"]',
+    )
+    with pytest.raises(ClusterError, match=outcome):
+        cases.run(case, f"cluster.profile={case.with_name('profile.toml')}", *settings)
+    assert len(cancelled_scripts(queue)) == jobs
+
+
 @pytest.mark.parametrize(
     ("answer", "ticket"),
     [
