@@ -80,13 +80,17 @@ class StageRecord:
         return self.whole + [path for one in self.blocks for path in one.paths]
 
 
+def recorded_ledger(folder: Folder) -> dict[str, StageRecord]:
+    """The records by stage, as they were written."""
+    return {
+        name: StageRecord(record["axes"], record["whole"], [_decode(one) for one in record["blocks"]])
+        for name, record in (folder.read(_NAME) or {}).items()
+    }
+
+
 def read_ledger(folder: Folder) -> dict[str, StageRecord]:
     """The records by stage. A block whose object has vanished counts as unfinished."""
-    ledger = {}
-    for name, record in (folder.read(_NAME) or {}).items():
-        ledger[name] = StageRecord(
-            record["axes"], record["whole"], [_decode(one) for one in record["blocks"]]
-        )
+    ledger = recorded_ledger(folder)
     if is_verifiable(folder, ledger):
         with ThreadPoolExecutor(1 if folder.options is None else REQUESTS_AT_ONCE) as pool:
             return {name: one for name, one in ledger.items() if _forget_missing(folder, one, pool)}
