@@ -23,12 +23,15 @@ _CONFIG = {
     # A task is charged with every worker that expires under it.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.worker.profile.enabled": False,
+    # The scheduler would keep its last 1,000 messages to every worker, each with the graphs of its tasks.
+    "distributed.admin.low-level-log-length": 10,
     "distributed.admin.tick.limit": "1h",  # compiling holds the GIL
     "distributed.scheduler.worker-ttl": "30 minutes",
     "distributed.nanny.pre-spawn-environ": {
         name: value for name, value in WORKER_ENVIRONMENT.items() if not name.startswith("NUMBA")
     },
 }
+_FOR_A_REPORT = {"distributed.worker.profile.enabled": True, "distributed.admin.low-level-log-length": 1000}
 
 
 @contextmanager
@@ -37,11 +40,7 @@ def open_cluster(
 ) -> Iterator[ClusterExecutor]:
     """An executor on the resolved `settings`. Local workers start in the background, importing `preload`."""
     with ExitStack() as stack:
-        stack.enter_context(
-            dask.config.set(
-                _CONFIG | {"distributed.worker.profile.enabled": bool(settings.performance_report)}
-            )
-        )
+        stack.enter_context(dask.config.set(_CONFIG | (_FOR_A_REPORT if settings.performance_report else {})))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             keeper = stack.enter_context(batch.batch_cluster(settings)) if is_batch(settings) else None
