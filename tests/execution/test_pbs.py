@@ -20,6 +20,7 @@ from gpep_dask.execution.queues import Ticket
 from gpep_dask.execution.scripts import job_script
 from gpep_dask.execution.settings import Cluster
 from tests import cases
+from tests.marks import slow
 
 QSUB = """
 import os, pathlib, subprocess, sys
@@ -120,6 +121,7 @@ def odd_folder(queue, tmp_path, monkeypatch):
     return folder
 
 
+@slow
 def test_a_job_that_dies_unconnected_is_replaced_from_any_folder(queue, odd_folder, case, undisturbed):
     prologue = 'cluster.prologue=["mkdir tried && exit 1"]'
     with pytest.warns(InputWarning, match=r"\d\.peer-server ended before its workers connected"):
@@ -145,6 +147,7 @@ def test_when_every_job_dies_the_run_stops_with_a_log(queue, odd_folder, case, s
 @pytest.mark.parametrize(
     ("name", "outcome", "jobs"), [("slow", "No worker for", 1), ("quick", "have ended", 3)]
 )
+@slow
 def test_a_job_that_qstat_denies_is_replaced_only_if_it_has_run(
     queue, odd_folder, case, monkeypatch, name, outcome, jobs
 ):

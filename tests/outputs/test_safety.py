@@ -14,6 +14,7 @@ from gpep_dask import GpepDaskError, StoreError
 from gpep_dask.outputs.store import claim, ledger
 from gpep_dask.outputs.store.folder import Folder
 from tests import cases, claims
+from tests.marks import slow
 
 
 def dataset(value=1.0, name="v"):
@@ -68,6 +69,7 @@ def test_any_lost_object_is_noticed_and_written_again(tmp_path, command, zarr_fo
     assert (other_block.stat().st_mtime_ns == written) != (lost in ("v/.zarray", "v/zarr.json"))
 
 
+@slow
 def test_a_case_gets_back_its_lost_coordinates(case, undisturbed):
     cases.run(case)
     for name in ("time", "member", "lat", "fit/time", "fit/lon", "stations/station"):

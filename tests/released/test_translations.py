@@ -9,11 +9,13 @@ import xarray as xr
 from gpep_dask import InputWarning
 from gpep_dask.case.load import load_case
 from tests import cases
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
 
 
 @pytest.mark.parametrize(("name", "misread"), [("gpep.toml", "neighbours"), ("gmet.txt", "predictors")])
+@slow
 def test_it_resumes_as_it_was_begun_until_it_is_replaced(tmp_path, name, misread):
     shutil.unpack_archive(Path(__file__).with_name("second-translated.tar.gz"), tmp_path, filter="data")
     store = Path(load_case(case := tmp_path / name).output)
