@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import dask
 from dask.highlevelgraph import HighLevelGraph
+from dask.utils import key_split
 from threadpoolctl import threadpool_limits
 
 from gpep_dask.errors import ClusterError
@@ -108,6 +109,7 @@ class ClusterExecutor:
                 future.release()
 
     def _submit(self, batch: Batch, running: dict[Any, Any], finished: queue.SimpleQueue) -> None:
+        key_split.cache_clear()  # or the scheduler keeps the names of the last 100,000 tasks, in 35 MB
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "Sending large graph"
