@@ -10,9 +10,10 @@ import xarray as xr
 
 from gpep_dask.case.begun import as_begun, plan_case
 from gpep_dask.case.load import load_case, public_keys
-from gpep_dask.case.registry import PACKAGES
+from gpep_dask.case.registry import PACKAGES, find_method
 from gpep_dask.case.schema import Case
 from gpep_dask.errors import GpepDaskError
+from gpep_dask.execution.computing import Scheduler
 from gpep_dask.execution.executors import ClusterExecutor, Executor, LocalExecutor
 from gpep_dask.execution.job import Job, Stage
 from gpep_dask.execution.progress import Progress
@@ -144,6 +145,22 @@ def run_case(
         for line in job.conclusion(folder):
             progress.say(line)
         return list(job.write_files(folder)) if files and job.write_files else []
+
+
+def validate_case(case: Case, progress: Progress, *, on_cluster: bool) -> xr.Dataset:
+    """Score a case on withheld data: on its cluster, or in threads."""
+    from gpep_dask.execution.batch import require_batch_system
+    from gpep_dask.execution.clusters import is_batch, open_cluster
+
+    with ExitStack() as stack:
+        executor: Executor = LocalExecutor()
+        if on_cluster:
+            if is_batch(cluster := case.cluster.resolved()):
+                require_batch_system(cluster)
+                plan_case(case)  # bad input must not wait in a queue
+            executor = stack.enter_context(open_cluster(cluster, progress, [PACKAGES[case.method]]))
+        stack.enter_context(dask.config.set(scheduler=Scheduler(executor, progress, "validate")))
+        return find_method(case.method).validate(case)
 
 
 def store_validation(case: Case, scores: xr.Dataset) -> None:

@@ -167,17 +167,18 @@ def run(
     )
 
 
-def _validate(case: "Case") -> None:
+def _validate(case: "Case", *, on_cluster: bool = False) -> None:
+    from rich.console import Console
     from threadpoolctl import threadpool_limits
 
-    from gpep_dask.api import store_validation
+    from gpep_dask.api import store_validation, validate_case
     from gpep_dask.case.begun import as_begun
-    from gpep_dask.case.registry import find_method
     from gpep_dask.cli.printing import score_lines
+    from gpep_dask.execution.progress import Progress
 
     case = as_begun(case)
     with threadpool_limits(1):
-        scores = find_method(case.method).validate(case)
+        scores = validate_case(case, Progress(Console()), on_cluster=on_cluster)
     typer.echo("\n".join(score_lines(scores)))
     try:
         store_validation(case, scores)
@@ -187,10 +188,16 @@ def _validate(case: "Case") -> None:
 
 @app.command()
 def validate(
-    case: CaseFile, output: Output = None, overrides: Overrides = None, namelist: Namelist = None
+    case: CaseFile,
+    output: Output = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    overrides: Overrides = None,
+    namelist: Namelist = None,
 ) -> None:
     """Cross-validate at withheld stations; print and store the scores."""
-    _validate(_load(case, overrides, namelist, output))
+    loaded = _load(case, overrides, namelist, output, workers, cluster)
+    _validate(loaded, on_cluster=bool(loaded.cluster.model_fields_set))
 
 
 @app.command()

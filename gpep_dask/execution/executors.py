@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import key_split
 from threadpoolctl import threadpool_limits
@@ -16,6 +17,7 @@ from gpep_dask.errors import ClusterError
 
 _SMALLEST_BATCH = 500
 _BLOCKS_PER_THREAD = 16
+_SHORTEST_PAUSE = 0.01
 _RETRIES = 2  # rides out passing storage faults
 
 Record = Callable[[Any], None]
@@ -37,6 +39,10 @@ class Executor(Protocol):
 
     def run(self, batches: Iterator[Batch], record: Record) -> None:
         """Return when all are done; raise a task's error after recording what did finish."""
+        ...
+
+    def compute(self, graph: Mapping[Any, Any], keys: Any, report: Callable[[int], None]) -> Any:
+        """The values of nested `keys`. `report` is told now and then how many tasks are left."""
         ...
 
 
@@ -67,6 +73,15 @@ class LocalExecutor:
 
             with threadpool_limits(1):
                 get(batch.graph, list(batch.meanings), callbacks=[(None, None, None, finished, None)])
+
+    def compute(self, graph: Mapping[Any, Any], keys: Any, report: Callable[[int], None]) -> Any:
+        """In threads."""
+
+        def finished(_key: Any, _result: Any, _graph: Any, state: Mapping[str, Any], _worker: Any) -> None:
+            report(sum(len(state[one]) for one in ("waiting", "ready", "running")))
+
+        with threadpool_limits(1):
+            return dask.threaded.get(graph, keys, callbacks=[(None, None, None, finished, None)])
 
 
 class ClusterExecutor:
@@ -108,13 +123,32 @@ class ClusterExecutor:
                     record(meaning)
                 future.release()
 
+    def compute(self, graph: Mapping[Any, Any], keys: Any, report: Callable[[int], None]) -> Any:
+        """On a scheduler that others use too, their tasks count among those that are left."""
+        futures, last_sign_of_life = self._send(graph, keys), time.monotonic()
+        pause = _SHORTEST_PAUSE
+        while not all(one.done() for one in flatten([futures])):
+            time.sleep(pause := min(2 * pause, 1))
+            last_sign_of_life = self._check_workers(last_sign_of_life)
+            if left := self._client.run_on_scheduler(
+                lambda dask_scheduler: sum(
+                    group.states[state]
+                    for group in dask_scheduler.task_groups.values()
+                    for state in ("waiting", "queued", "processing", "no-worker")
+                )
+            ):
+                report(left)
+        return self._client.gather(futures)
+
+    def _send(self, graph: Mapping[Any, Any], keys: Any) -> Any:
+        with warnings.catch_warnings():
+            # A table's rows have no path to be read from.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.get(graph, keys, sync=False, retries=_RETRIES)
+
     def _submit(self, batch: Batch, running: dict[Any, Any], finished: queue.SimpleQueue) -> None:
         key_split.cache_clear()  # or the scheduler keeps the names of the last 100,000 tasks, in 35 MB
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Sending large graph"
-            )  # a table's rows have no path to be read from
-            futures = self._client.get(batch.graph, list(batch.meanings), sync=False, retries=_RETRIES)
+        futures = self._send(batch.graph, list(batch.meanings))
         for future, meaning in zip(futures, batch.meanings.values(), strict=True):
             running[future] = meaning
             future.add_done_callback(finished.put)

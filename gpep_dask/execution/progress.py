@@ -23,10 +23,10 @@ class Progress:
             self._console.print(text, markup=False, highlight=False, soft_wrap=True)
 
     @contextmanager
-    def stage(self, name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
-        """Yield what to call after each block."""
+    def stage(self, name: str, done: int, total: int, unit: str = "blocks") -> Iterator[Callable[[], None]]:
+        """Yield what to call after each block or task."""
         if self._console is None or not self._console.is_terminal:
-            yield from self._lines(name, done, total)
+            yield from self._lines(name, done, total, unit)
             return
         columns = (
             bars.TextColumn("{task.description:<12}"),
@@ -40,7 +40,7 @@ class Progress:
             task = display.add_task(name, total=total, completed=done)
             yield lambda: display.advance(task)
 
-    def _lines(self, name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    def _lines(self, name: str, done: int, total: int, unit: str) -> Iterator[Callable[[], None]]:
         before, started, printed = done, time.monotonic(), time.monotonic()
 
         def advance() -> None:
@@ -49,8 +49,8 @@ class Progress:
             if time.monotonic() - printed > _LINE_SECONDS and done < total:
                 printed = time.monotonic()
                 left = timedelta(seconds=round((printed - started) * (total - done) / (done - before)))
-                self.say(f"{name}: {done}/{total} blocks, {left} left")
+                self.say(f"{name}: {done}/{total} {unit}, {left} left")
 
         yield advance
         kept = f" ({before} kept from before)" if before else ""
-        self.say(f"{name}: {done}/{total} blocks in {time.monotonic() - started:.1f} s{kept}")
+        self.say(f"{name}: {done}/{total} {unit} in {time.monotonic() - started:.1f} s{kept}")
