@@ -86,13 +86,15 @@ def in_stored_order(stations: xr.Dataset, stored: StoredGroups) -> xr.Dataset:
     ordered = stations.reindex(station=np.array(listed["station"], object), fill_value=flags)
     for name in (name for name in _PLACE if name in ordered.variables):
         ordered[name] = ordered[name].copy(data=np.array(listed[f"station_{name}"]))
-    return ordered.chunk(station=-1) if any(one.chunks for one in ordered.data_vars.values()) else ordered
+    return ordered.assign(
+        {name: one.variable.chunk({"station": -1}) for name, one in ordered.data_vars.items() if one.chunks}
+    )
 
 
 def station_labels(stations: xr.Dataset) -> Mapping[str, xr.Variable]:
     """The coordinates of the group `stations`."""
     places = {
-        f"station_{name}": stations[name].variable.astype(float)
+        f"station_{name}": stations[name].variable.compute(scheduler="synchronous").astype(float)
         for name in _PLACE
         if name in stations.variables
     }

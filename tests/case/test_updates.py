@@ -160,6 +160,7 @@ def test_a_store_keeps_the_defaults_that_it_was_begun_with(case, monkeypatch):
         (({"a": 2}, {}), ({}, {"a": 2}), None),
         (({"a": 2}, {}), ({}, {"a": 1}), "a is 2 in the store but 1 now"),
         (({}, {"a": 1}), ({"a": 1}, {}), None),
+        (({}, {"source": None}), ({}, {"source": {"crs": None}}), None),
         (({}, {"a": 1}), ({}, {"a": 2}), "a is 1 in the store but 2 now"),
         (({"v": {}}, {}), ({"v": {"x": {"kind": "swe"}}}, {}), "v.x is absent in the store but present now"),
     ],

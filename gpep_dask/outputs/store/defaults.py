@@ -36,6 +36,8 @@ def with_earlier(defaults: Mapping[str, Any], earlier: Mapping[str, Any], settin
 def changed_settings(stored: Recorded, wanted: Recorded, key: str = "") -> Iterator[str]:
     """Each difference, in words."""
     was, now = stored.value, wanted.value
+    if stored.settings is wanted.settings is _UNKNOWN and isinstance(was, dict) != isinstance(now, dict):
+        return  # an optional source has come or gone, which the digests of the inputs judge
     if all(isinstance(one, dict) or one is _UNKNOWN for one in (was, now)):
         tables = [one if isinstance(one, dict) else {} for one in (*stored, *wanted)]
         names = [*tables[0], *tables[2], *(name for name in tables[1] if name in tables[3])]

@@ -225,6 +225,7 @@ class Writer:
             data = stage.build(self.folder, {dim: slice(0, 1) for dim in stage.axes})["stations"]
             for blocks in record.blocks:
                 blocks.grow({"station": count})
+                blocks.done &= "time" in blocks.dims  # a station may have moved
             for path in record.whole:
                 if (name := path.removeprefix("stations/")) in data.variables and "station" in data[
                     name
