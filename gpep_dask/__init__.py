@@ -17,6 +17,8 @@ _EXPORTS = {
     "ensemble": "methods.ensemble.api",
     "random_fields": "methods.ensemble.fields",
     "cross_validate": "verification.cross_validation",
+    "Quality": "preparation.checks.settings",
+    "quality_control": "preparation.checks.api",
     "Storage": "outputs.settings",
     "Validation": "verification.folds",
     "open_grid": "inputs.grids",

@@ -16,6 +16,7 @@ from gpep_dask.numerics.cells import positions, spatial_coords
 from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.overlap import same_cells
 from gpep_dask.numerics.sampling import sample
+from gpep_dask.outputs.flag_table import write_flag_table
 from gpep_dask.outputs.forcing.metsim import write_metsim
 from gpep_dask.outputs.forcing.ngen import write_ngen
 from gpep_dask.outputs.forcing.quantities import Quantities
@@ -61,6 +62,9 @@ class Export:
             (basins := selection.of_group(store.open_unchunked("basins"))).sizes.values()
         ):
             written += write_basin_tables(basins, folder, f"{Path(store.path).stem}_basins")
+        if "stations" in store.groups():
+            dated = Selection(None, selection.start, selection.end).of_group(store.open_unchunked("stations"))
+            written += write_flag_table(dated, folder / f"{Path(store.path).stem}_flags.csv")
         return written
 
     def forcing(

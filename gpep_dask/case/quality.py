@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, model_validator
 
 from gpep_dask.case.revisions import in_stored_order, station_labels
 from gpep_dask.case.sources import source_from_path
+from gpep_dask.errors import warn
 from gpep_dask.execution.job import Axis, Groups, Stage, StoredGroups, Window
 from gpep_dask.inputs.decisions import read_decisions
 from gpep_dask.inputs.source import Source
@@ -19,6 +20,9 @@ from gpep_dask.preparation.checks.checker import CHECKED, COUNTS, FLAG, REPORTED
 from gpep_dask.preparation.checks.flags import FIRST_FAULT, MEANINGS, Flag
 from gpep_dask.preparation.checks.settings import Quality
 
+_EMPTIED = "_emptied_steps"
+_LARGE_LOSS = 0.05
+_REMEDY = '`report` shows why. To keep them, give quality.decisions or set quality.action = "flag".'
 _WORKSPACE_PER_STATION = 100_000
 
 
@@ -90,22 +94,24 @@ class QualityStages:
         return [f"quality control: {self.checker.settings.action}{decided}"]
 
     def conclusion(self, stored: StoredGroups) -> list[str]:
-        """How many reports got each flag."""
+        """How many reports got each flag. Large losses also get a warning."""
         if not self.checker.settings.is_on:
             return []
-        stations, lines = stored.open_unchunked("stations"), []
-        for name in self.checker.kinds:
-            counts = stations[name + COUNTS].values.sum(axis=0).astype(int)
-            faulty, fate = counts[FIRST_FAULT:].sum(), self.checker.settings.action == "remove"
-            reasons = ", ".join(
-                f"{counts[flag]} {MEANINGS[flag].replace('_', ' ')}" for flag in Flag if flag and counts[flag]
-            )
-            lines.append(
-                f"Quality of {name}: {counts.sum()} reports, {counts[1:].sum()} flagged"
-                + (f", {faulty} of them removed" if faulty and fate else "")
-                + (f" ({reasons})" if reasons else "")
-            )
-        return lines
+        stations = stored.open_unchunked("stations")
+        return [self._conclude(name, stations) for name in self.checker.kinds]
+
+    def _conclude(self, name: str, stations: xr.Dataset) -> str:
+        counts = stations[name + COUNTS].values.sum(axis=0).astype(int)
+        removed = counts[FIRST_FAULT if self.checker.settings.action == "remove" else Flag.IMPOSSIBLE :].sum()
+        if emptied := int(stations[name + _EMPTIED]):
+            warn(f"Quality control left no report of {name} at {emptied} step(s). {_REMEDY}")
+        elif removed > _LARGE_LOSS * counts.sum():
+            warn(f"Quality control removed {removed / counts.sum():.0%} of the reports of {name}. {_REMEDY}")
+        reasons = [
+            f"{counts[flag]} {MEANINGS[flag].replace('_', ' ')}" for flag in Flag if flag and counts[flag]
+        ]
+        line = f"Quality of {name}: {counts.sum()} reports, {counts[1:].sum()} flagged, {removed} removed"
+        return f"{line} ({', '.join(reasons)})" if reasons else line
 
     def used(self, stored: StoredGroups) -> xr.Dataset:
         """The stored `CHECKED` values, by station id."""
@@ -129,15 +135,19 @@ class QualityStages:
         return {"stations": ordered.reset_coords(drop=True).assign_coords(station_labels(ordered))}
 
     def _counts(self, stored: StoredGroups, _window: Window) -> Groups:
-        stations, counts = stored.open("stations"), {}
+        stations = stored.open("stations")
+        counts: dict[str, Any] = {}
         for name in self.checker.kinds:
-            flags, reported = (
+            flags, reported, used = (
                 stations[name + ending].variable.set_dims(("time", "station")).data
-                for ending in (FLAG, REPORTED)
+                for ending in (FLAG, REPORTED, CHECKED)
             )
             tally = da.stack(
                 [((flags == flag) & da.isfinite(reported)).sum(axis=0) for flag in map(int, Flag)], axis=1
             )
             described = {"long_name": f"reports of {name} with each flag", "units": "1"}
             counts[name + COUNTS] = ("station", "flag"), tally.rechunk(-1).astype(np.int32), described
+            emptied = da.isfinite(reported).any(axis=1) & da.isnan(used).all(axis=1)
+            described = {"long_name": f"steps at which every report of {name} was removed", "units": "1"}
+            counts[name + _EMPTIED] = (), emptied.sum().astype(np.int32), described
         return {"stations": xr.Dataset(counts, {"flag": np.array(MEANINGS, object)})}

@@ -18,6 +18,7 @@ from gpep_dask.outputs.report.basins import basin_parts
 from gpep_dask.outputs.report.diagnostics import diagnostic_parts, statistics_parts
 from gpep_dask.outputs.report.period import period_parts
 from gpep_dask.outputs.report.product import main_variables, product_figures
+from gpep_dask.outputs.report.quality import quality_parts
 from gpep_dask.outputs.report.verification import validation_figures
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import require_complete
@@ -53,6 +54,7 @@ def write_report(store: Folder, path: Path) -> Path:
             sections["Basins"] = _rendered(basin_parts(reduced["basins"], reduced["basins/outlines"], case))
         if reduced.get("statistics"):
             sections["Statistics"] = _rendered(statistics_parts(reduced["statistics"]))
+        sections["Quality control"] = _rendered(quality_parts(groups))
         sections["Validation"] = (
             _rendered(_validation_parts(validation, product)) if validation is not None else []
         )
