@@ -112,6 +112,9 @@ def test_reports_outside_the_period_count_as_inputs_but_later_ones_extend(case):
     cases.write_case(case.parent, revised(rows, [2]))
     with pytest.raises(InputError, match="2001-01-02"):
         cases.run(case, *period)
+    # Neither this nor redoing a stage costs the store its parameters.
+    xr.testing.assert_equal(cases.run(case, *period, 'store.redo=["members"]'), before)
+    cases.write_case(case.parent, revised(rows, [3]))
     xr.testing.assert_equal(cases.run(case, *period, update=True), before)
 
 

@@ -28,13 +28,11 @@ def admit(
     if changes or (revised and storage.redo and not update):
         stored, revised = None, []
     revision = Revision.find(folder, job.reports, stored, bool(revised)) if job.reports else Revision()
-    if revision.is_needed and not update:
-        if not storage.redo:
-            raise StoreError(
-                f"{folder.label} was made from something else: {'; '.join([*revised, revision.describe()])}. "
-                f"Add --update to recompute what they reach. Otherwise, {_REPLACE.lower()}"
-            )
-        return admit(folder, job, storage, None, wanted, update=False)
+    if revision.is_needed and not (update or storage.redo):
+        raise StoreError(
+            f"{folder.label} was made from something else: {'; '.join([*revised, revision.describe()])}. "
+            f"Add --update to recompute what they reach. Otherwise, {_REPLACE.lower()}"
+        )
     if stored and not storage.redo and (changed := manifest.changed_reductions(stored, wanted)):
         changes = list(dict.fromkeys(change for found in changed.values() for change in found))
         raise StoreError(

@@ -112,6 +112,14 @@ def for_writing(root: zarr.Group, path: str) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
 
 
+def resize_along(group: zarr.Group, dim: str, size: int) -> None:
+    """Give a dimension another length in every array of a group that has it."""
+    for _, array in group.arrays():
+        dims: Any = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+        if dim in (dims or ()):
+            array.resize(tuple(size if one == dim else n for one, n in zip(dims, array.shape, strict=True)))
+
+
 def write_block(
     targets: Sequence[tuple[zarr.Array, int | None]], region: tuple[slice, ...], *blocks: np.ndarray
 ) -> None:

@@ -211,14 +211,8 @@ class Writer:
     def _add_stations(self, count: int) -> None:
         """Lengthen the arrays along the stations. A run that is killed meanwhile does so again."""
         stages = [one for one in self._stages if one.with_new_stations == "grow" and one.name in self.ledger]
-        for _, array in self.root.require_group("stations").arrays() if stages else ():
-            dims: Any = (
-                array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
-            )
-            if "station" in dims:
-                array.resize(
-                    tuple(count if dim == "station" else n for dim, n in zip(dims, array.shape, strict=True))
-                )
+        if stages:  # the group opens only while all of its arrays agree
+            arrays.resize_along(self.root.require_group("stations"), "station", count)
         for stage in stages:
             self.folder.consolidate()
             record = self.ledger[stage.name]
@@ -226,11 +220,9 @@ class Writer:
             for blocks in record.blocks:
                 blocks.grow({"station": count})
                 blocks.done &= "time" in blocks.dims  # a station may have moved
-            for path in record.whole:
-                if (name := path.removeprefix("stations/")) in data.variables and "station" in data[
-                    name
-                ].dims:
-                    self._write_whole(path, data.variables[name], data, name)
+            for name, variable in data.variables.items():
+                if f"stations/{name}" in record.whole and "station" in variable.dims:
+                    self._write_whole(f"stations/{name}", variable, data, name)
 
     def _describe_group(self, group: str, data: xr.Dataset) -> None:
         node = self.root.require_group(group) if group else self.root

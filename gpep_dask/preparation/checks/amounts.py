@@ -21,7 +21,7 @@ _SCALE_SPELLS, _SCALE_FACTOR, _FEWEST_WET, _SCALE_STRIDE = 4, 4.5, 8, 8
 _WETNESS_CLASSES = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4, 2, 2.8, 4, 5.6], np.float32)
 _DRY_RUN_EVIDENCE, _FEWEST_MISSED = 13.0, 8
 _LONE_ZERO_CHANCE = 0.03
-_LONGEST_TOTAL = 31
+_LONGEST_TOTAL, _MARGIN_MM = 31, 5.0
 _USUAL_DAILY_EXCESS = 0.9
 
 
@@ -73,10 +73,8 @@ def wrong_scale(window: Window, values: np.ndarray) -> np.ndarray:
     sizes[running_sum(wet, length) < _FEWEST_WET - 0.5] = np.nan
     signs = []
     for size in (sizes, np.log(running_mean(values, length) + 1e-6)):
-        coarse = size[:, ::_SCALE_STRIDE]  # these change slowly
-        low, middle, high = np.repeat(window.quantiles_around(coarse, 0.1, 0.5, 0.9), _SCALE_STRIDE, axis=2)[
-            ..., : size.shape[1]
-        ]
+        coarse = window.quantiles_around(size[:, ::_SCALE_STRIDE], 0.1, 0.5, 0.9)  # these change slowly
+        low, middle, high = coarse[..., np.arange(size.shape[1]) // _SCALE_STRIDE]
         apart, beyond = size - middle, np.fmax(size - high, low - size)
         signs.append(np.sign(apart) * ((abs(apart) > np.log(_SCALE_FACTOR)) & (beyond > np.log(2))))
     return (signs[0] * signs[1] == 1) & np.isfinite(values)
@@ -125,21 +123,17 @@ def _dry_around(values: np.ndarray) -> np.ndarray:
 
 def totals(values: np.ndarray, around: np.ndarray, chance: np.ndarray) -> np.ndarray:
     """Reports that hold the rain of the empty steps before them, and the zeros among those steps."""
-    wet, amounts = values > 0, np.square(np.nan_to_num(around))
-    after_report = shifted(wet.astype(np.float32), 1) == 1
-    # A gap is filled by the next report even if that is zero.
-    after_gap = (shifted(values, 1) == 0) & (shifted(np.isnan(values).astype(np.float32), 2) == 1)
-    starts = after_report | after_gap
-    earlier = amounts * ~wet * np.where(np.isnan(values), 1, chance > 0.9)
-    # The last step's rain reaches a gauge that is only read at another hour.
-    long_before = run_totals(
-        starts, earlier * ~(shifted(wet.astype(np.float32), -1) == 1) + earlier * np.isnan(values)
-    )
-    missed, length = run_totals(starts, earlier), run_totals(starts, np.isnan(values))
-    whole = missed + amounts
-    fits_whole = (values > whole / 2) & (values < 2.5 * whole)
-    too_much = (values > 3 * amounts + 5) & (missed > 2 * amounts + 5) & (long_before > missed / 3)
-    found = wet & fits_whole & too_much & (length <= _LONGEST_TOTAL)
+    wet, absent, amounts = values > 0, np.isnan(values), np.square(np.nan_to_num(around))
+    # A run ends with a wet report, or with a zero that closes a gap.
+    starts = (shifted(values, 1) > 0) | ((shifted(values, 1) == 0) & (shifted(absent.astype("f4"), 2) == 1))
+    earlier = amounts * ~wet * (absent | (chance > 0.9))
+    # One zero just before a report may mean no more than another hour of reading.
+    unexplained = run_totals(starts, earlier * (absent.astype(int) + ~(shifted(values, -1) > 0)))
+    missed = run_totals(starts, earlier)
+    fits_whole = (values > (missed + amounts) / 2) & (values < 2.5 * (missed + amounts))
+    too_much = (values > 3 * amounts + _MARGIN_MM) & (missed > 2 * amounts + _MARGIN_MM)
+    is_short = run_totals(starts, absent) <= _LONGEST_TOTAL
+    found = wet & fits_whole & too_much & (unexplained > missed / 3) & is_short
     return found | ((run_totals(starts, found) > 0) & (values == 0) & (earlier > 0))
 
 

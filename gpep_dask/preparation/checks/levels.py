@@ -107,9 +107,8 @@ def disagreement(window: Window, values: np.ndarray, scale: Scale) -> tuple[np.n
             break
     errors = np.where(has_history, errors, departure)
     score = np.where(has_history, score, np.square(departure) / (_WITHOUT_HISTORY * deviation * scale.degree))
-    return values - errors, np.where(
-        abs(errors) < _SMALLEST_FAULT * scale.degree, np.minimum(score, FAULT), score
-    )
+    is_small = abs(errors) < _SMALLEST_FAULT * scale.degree
+    return values - errors, np.where(is_small, np.minimum(score, FAULT), score)
 
 
 def _heights(window: Window) -> np.ndarray:
