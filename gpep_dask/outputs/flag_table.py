@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpep_dask.outputs.files import drafted
 from gpep_dask.preparation.blocks import time_blocks
 from gpep_dask.preparation.checks.checker import CHECKED, FLAG, REPORTED
 from gpep_dask.preparation.checks.flags import MEANINGS, Flag
@@ -26,14 +27,12 @@ def write_flag_table(stations: xr.Dataset, path: Path) -> list[str]:
     """A row per flagged report. With `decision` filled in, the file serves as `quality.decisions`."""
     if not checked_variables(stations):
         return []
-    draft = path.with_name(f".{path.name}.partial")
-    with draft.open("w", encoding="utf-8", newline="") as file:
+    with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         # Quotes tell readers that an id such as 00123 is text.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(COLUMNS)
         for name in checked_variables(stations):
             writer.writerows(_rows(stations, name))
-    draft.replace(path)
     return [str(path)]
 
 
