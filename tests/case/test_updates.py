@@ -15,6 +15,7 @@ from gpep_dask.case.ensemble.schema import EnsembleCase
 from gpep_dask.execution import runner
 from gpep_dask.outputs.store.defaults import Recorded, changed_settings
 from tests import cases, networks
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
 
@@ -66,6 +67,7 @@ def test_a_killed_update_resumes_and_is_not_complete_meanwhile(case, command, mo
     xr.testing.assert_equal(cases.run(case, *GIVEN), cases.run(case, "output=fresh.zarr", *GIVEN))
 
 
+@slow
 def test_a_date_that_was_absent_may_be_filled_in(case):
     rows = cases.table()
     cases.write_case(case.parent, rows[rows["time"].dt.day != 13])

@@ -7,6 +7,7 @@ from gpep_dask import Validation, cross_validate
 from gpep_dask.verification import realism
 from gpep_dask.verification.folds import withheld_sets
 from tests import networks
+from tests.marks import slow
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,7 @@ def test_events_are_scored_by_their_probability():
     assert scores["station_scores"].sel(metric="FAR").mean().values < 0.25
 
 
+@slow
 def test_meteocat_has_the_skill_of_an_independent_implementation(real_data):
     read = gpep_dask.open_stations(real_data / "catalonia/meteocat_2022-04.csv").sortby("station")
     low, high = read["MinTemperature"], read["MaxTemperature"]

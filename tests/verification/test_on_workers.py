@@ -5,7 +5,10 @@ import sys
 
 import xarray as xr
 
+from tests.marks import slow
 
+
+@slow
 def test_workers_give_the_scores_that_threads_do(case, command):
     options = ["--set", "validation.folds=2", "--set", "validation.members=4"]
     assert command("validate", case, *options)[0] == 0

@@ -7,6 +7,7 @@ from gpep_dask.case.correction import METHOD
 from gpep_dask.case.load import load_case
 from gpep_dask.cli.printing import score_lines
 from tests import cases
+from tests.marks import slow
 
 KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
 
@@ -66,6 +67,7 @@ def test_vancouver_keeps_its_warming_beside_a_duplicated_site(real_data, tmp_pat
     assert (summer > hottest + 0.5).sum() > 2 * (abs(summer - hottest) < 0.1).sum() > 0
 
 
+@slow
 def test_the_southwest_gains_dependence_and_loses_little(real_data):
     folder = real_data / "spcde-southwest"
     keys = {

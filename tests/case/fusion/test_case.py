@@ -8,6 +8,7 @@ from gpep_dask.case.fusion import METHOD, inputs
 from gpep_dask.case.load import load_case
 from gpep_dask.methods.fusion import model
 from tests import cases
+from tests.marks import slow
 
 SHORT = "fusion.sweeps=8", "fusion.kept=8", "fusion.chains=2", "fusion.segments=3"
 
@@ -78,6 +79,7 @@ VALPARAISO = {name: {"from": "precip"} for name in ("chirps", "persiann")}
     ("name", "products", "time"),
     [("oetztal-products", OETZTAL, {"end": 1982}), ("valparaiso-1983", VALPARAISO, {})],
 )
+@slow
 def test_real_products_converge(real_data, tmp_path, name, products, time):
     store = cases.run(
         {
