@@ -21,6 +21,7 @@ from gpep_dask.preparation.checks.flags import FIRST_FAULT, MEANINGS, Flag
 from gpep_dask.preparation.checks.settings import Quality
 
 _EMPTIED = "_emptied_steps"
+_REPORTS_PER_COUNT = 4_000_000
 _LARGE_LOSS = 0.05
 _REMEDY = '`report` shows why. To keep them, give quality.decisions or set quality.action = "flag".'
 _WORKSPACE_PER_STATION = 100_000
@@ -135,19 +136,33 @@ class QualityStages:
         return {"stations": ordered.reset_coords(drop=True).assign_coords(station_labels(ordered))}
 
     def _counts(self, stored: StoredGroups, _window: Window) -> Groups:
-        stations = stored.open("stations")
+        stations = stored.open_unchunked("stations")
+        steps = max(_REPORTS_PER_COUNT // stations.sizes["station"], 1)
         counts: dict[str, Any] = {}
         for name in self.checker.kinds:
             flags, reported, used = (
-                stations[name + ending].variable.set_dims(("time", "station")).data
-                for ending in (FLAG, REPORTED, CHECKED)
+                _in_blocks(stations[name + ending].variable, steps) for ending in (FLAG, REPORTED, CHECKED)
             )
-            tally = da.stack(
-                [((flags == flag) & da.isfinite(reported)).sum(axis=0) for flag in map(int, Flag)], axis=1
+            tallies = da.map_blocks(
+                _tally, flags, reported, chunks=(1, flags.shape[1], len(Flag)), new_axis=2, dtype=np.int32
             )
             described = {"long_name": f"reports of {name} with each flag", "units": "1"}
-            counts[name + COUNTS] = ("station", "flag"), tally.rechunk(-1).astype(np.int32), described
+            counts[name + COUNTS] = ("station", "flag"), tallies.sum(axis=0, dtype=np.int32), described
             emptied = da.isfinite(reported).any(axis=1) & da.isnan(used).all(axis=1)
             described = {"long_name": f"steps at which every report of {name} was removed", "units": "1"}
             counts[name + _EMPTIED] = (), emptied.sum().astype(np.int32), described
         return {"stations": xr.Dataset(counts, {"flag": np.array(MEANINGS, object)})}
+
+
+def _in_blocks(values: xr.Variable, steps: int) -> da.Array:
+    return (
+        values.chunk({dim: steps if dim == "time" else -1 for dim in values.dims})
+        .set_dims(("time", "station"))
+        .data
+    )
+
+
+def _tally(flags: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """``(1, station, flag)``."""
+    known = np.isfinite(reported)
+    return np.stack([((flags == flag) & known).sum(axis=0, dtype=np.int32) for flag in Flag], axis=1)[None]
