@@ -2,9 +2,9 @@
 
 import dask
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 import xarray as xr
 from scipy import sparse
-from scipy.ndimage import map_coordinates
 
 from gpep_dask.errors import InputError
 from gpep_dask.numerics.cells import positions, spatial_coords
@@ -100,7 +100,7 @@ def _lattice(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
     padded = np.pad(unit_vectors(lat, lon), ((1, 1), (1, 1), (0, 0)), "reflect", reflect_type="odd")
     offsets = (np.indices((side, side)).reshape(2, 1, -1) + 0.5) / side + 0.5
     places = np.indices(lat.shape).reshape(2, -1, 1) + offsets
-    x, y, z = (map_coordinates(padded[..., axis], places, order=1) for axis in range(3))
+    x, y, z = (scipy.ndimage.map_coordinates(padded[..., axis], places, order=1) for axis in range(3))
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 

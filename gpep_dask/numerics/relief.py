@@ -5,8 +5,8 @@ from typing import Any
 
 import dask
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 import xarray as xr
-from scipy.ndimage import gaussian_filter
 
 from gpep_dask.numerics.cells import cell_spacing, positions
 from gpep_dask.numerics.layout import spatial_dims
@@ -49,7 +49,7 @@ class Relief:
         def smoothed(km: float, power: int = 1) -> np.ndarray:
             sigmas = [km / one for one in spacing]
             total, cover = (
-                gaussian_filter(field, sigmas, mode="constant", truncate=3)
+                scipy.ndimage.gaussian_filter(field, sigmas, mode="constant", truncate=3)
                 for field in (heights**power, 1.0 * known)
             )
             return total / np.where(cover > (_LEAST_COVER if km == _SCALES_KM[0] else 0), cover, np.nan)

@@ -2,8 +2,8 @@
 
 import dask.array as da
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 import xarray as xr
-from scipy.ndimage import gaussian_filter
 
 from gpep_dask.numerics.cells import cell_spacing
 from gpep_dask.numerics.layout import spatial_dims
@@ -46,7 +46,7 @@ def _slope(
 ) -> np.ndarray:
     known = np.isfinite(heights)
     total, weight = (
-        gaussian_filter(field.astype(float), sigmas, mode="nearest", truncate=_TRUNCATE)
+        scipy.ndimage.gaussian_filter(field.astype(float), sigmas, mode="nearest", truncate=_TRUNCATE)
         for field in (np.where(known, heights, 0), known)
     )
     with np.errstate(all="ignore"):

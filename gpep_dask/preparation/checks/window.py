@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy  # which loads its slow submodules on first use
 
 from gpep_dask.numerics.sphere import nearest
 from gpep_dask.numerics.steps import MONTHLY
@@ -129,7 +129,7 @@ def running_sum(values: np.ndarray, length: float) -> np.ndarray:
     """Along the steps, centred, with missing values as zero."""
     size = 2 * int(length // 2) + 1
     known = np.where(np.isnan(values), 0, values).astype(np.float32)
-    return uniform_filter1d(known, size, axis=1, mode="constant") * size
+    return scipy.ndimage.uniform_filter1d(known, size, axis=1, mode="constant") * size
 
 
 def running_mean(values: np.ndarray, length: float) -> np.ndarray:
