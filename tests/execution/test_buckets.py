@@ -15,6 +15,7 @@ from gpep_dask.execution import runner
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.status import read_status
 from tests import cases, claims, networks
+from tests.marks import slow
 
 SECRET = "not-a-real-secret"
 
@@ -41,6 +42,7 @@ def options_of(system):
     return {key: value for key, value in system.storage_options.items() if key != "use_listings_cache"}
 
 
+@slow
 def test_the_demo_from_and_to_a_bucket_equals_its_local_result(bucket, demo):
     (system, url, access), (case, local) = bucket, demo
     overrides = [f"output={url}/demo.zarr", *access, "cluster.workers=1", "cluster.dashboard=127.0.0.1:0"]

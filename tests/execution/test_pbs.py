@@ -76,6 +76,7 @@ def cancelled_scripts(queue):
     return [path.read_text() for path in queue.glob("qdel.*")]
 
 
+@slow
 def test_an_expired_job_of_two_workers_is_replaced(queue, start, assert_recovered, monkeypatch):
     monkeypatch.setenv("STALL_WHOLE_JOB", "1")
     monkeypatch.setenv("JUPYTERHUB_SERVICE_PREFIX", "/user/me/")

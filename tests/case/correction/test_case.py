@@ -12,6 +12,7 @@ from tests.marks import slow
 KINDS = {"kind": "temperature"}, {"kind": "precipitation"}
 
 
+@slow
 def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path):
     case, short = METHOD.write_demo(tmp_path), ("correction.train=[2001, 2006]", "correction.neighbours=1")
     first = cases.run(case, *short, "correction.apply=[2007, 2016]")
@@ -48,6 +49,7 @@ def test_members_are_corrected_in_one_run_that_reports_its_bounds_in_readable_un
     assert f"{float(scores['scores'][1, 0, 0]) * 1e-5:.4g}" in score_lines(scores * 1e-5)[0]
 
 
+@slow
 def test_vancouver_keeps_its_warming_beside_a_duplicated_site(real_data, tmp_path):
     folder = real_data / "canada-canesm2"
     keys = {

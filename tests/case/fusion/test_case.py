@@ -98,6 +98,7 @@ def test_real_products_converge(real_data, tmp_path, name, products, time):
     assert 20 < store["prcp"].mean() < 150 and set(store["discrepancy"].children) == set(products)
 
 
+@slow
 def test_half_of_the_valparaiso_gauges_beat_inverse_distance_at_the_rest(real_data):
     folder = real_data / "valparaiso-1983"
     keys = {

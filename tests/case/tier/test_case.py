@@ -11,6 +11,7 @@ from gpep_dask import InputError, InputWarning
 from gpep_dask.case.load import load_case
 from gpep_dask.case.tier import METHOD
 from gpep_dask.case.tier.inputs import Inputs
+from tests.marks import slow
 
 ONE_VARIABLE = 'variables.tmax.kind = "temperature"\n'
 
@@ -106,6 +107,7 @@ def test_the_template_runs_on_the_demo_inputs(case):
     assert "stations: 150" in "\n".join(METHOD.plan(load_case(case)).summary)
 
 
+@slow
 def test_the_store_improves_a_regression_as_its_predictor(case):
     """Another year at fewer stations, with the climatology of all of them."""
     run(case, 'normals.by="month"')
