@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpep_dask.errors import StoreError, examples
 from gpep_dask.execution.job import ROSTER, StoredGroups
 from gpep_dask.numerics.hashing import key_of
 from gpep_dask.numerics.steps import seconds
@@ -72,9 +73,23 @@ def roster(stations: xr.Dataset, stored: StoredGroups) -> dict[str, list[Any]]:
     before, position = pd.DataFrame(recorded), ["station_lat", "station_lon"]
     if before[position].equals(now[position]):  # at most their names have changed
         return now.to_dict("list")
+    _refuse_shifted_ids(*(one.set_index("station")[position] for one in (before, now)))
     both = pd.concat([before, now])
     latest = both.drop_duplicates("station", keep="last").set_index("station")
     return latest.loc[both["station"].unique()].reset_index().to_dict("list")
+
+
+def _refuse_shifted_ids(before: pd.DataFrame, now: pd.DataFrame) -> None:
+    """Row numbers as ids shift when a station joins or leaves, and would give each another's climatology."""
+    earlier, later = (dict(zip(one.index, one.itertuples(index=False), strict=True)) for one in (before, now))
+    taken = set(earlier.values())
+    if shifted := [
+        name for name, place in later.items() if earlier.get(name, place) != place and place in taken
+    ]:
+        raise StoreError(
+            f"The station(s) {examples(shifted)} now lie where the store has others, so their ids have "
+            "shifted. An update needs lasting ids: give the stations such, or run with --overwrite."
+        )
 
 
 def in_stored_order(stations: xr.Dataset, stored: StoredGroups) -> xr.Dataset:

@@ -120,6 +120,15 @@ def test_reports_outside_the_period_count_as_inputs_but_later_ones_extend(case):
     xr.testing.assert_equal(cases.run(case, *period, update=True), before)
 
 
+def test_ids_that_have_shifted_are_refused_and_nothing_is_lost(case, command):
+    cases.run(case, "ensemble.members=0")
+    files, rows = cases.snapshot(case.parent / "out.zarr"), cases.table()
+    rest = rows[rows["station"] != "S0"]
+    cases.write_case(case.parent, rest.assign(station=[f"S{int(one[1:]) - 1}" for one in rest["station"]]))
+    status, said = command("run", case, "--update", "--set", "ensemble.members=0")
+    assert status == 2 and "ids have shifted" in said and cases.snapshot(case.parent / "out.zarr") == files
+
+
 def test_other_inputs_are_refused_even_by_an_update(case):
     cases.run(case)
     (networks.grid() + 1).to_netcdf(case.parent / "dem.nc")

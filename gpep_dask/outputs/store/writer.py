@@ -178,6 +178,7 @@ class Writer:
             self.folder.remove(entry)
 
     def _begin(self, wanted: Mapping[str, Any], case: Mapping[str, Any]) -> None:
+        roster = self._reports.roster(self.folder) if self._reports else None  # may refuse
         self.root.attrs.update(
             {
                 STATUS: "incomplete",
@@ -188,7 +189,6 @@ class Writer:
             }
         )
         self.folder.consolidate()
-        roster = self._reports.roster(self.folder) if self._reports else None
         self.revision.begin(self.folder, roster)
         if self.revision.other_sites and roster is not None:
             self._add_stations(len(roster["station"]))
