@@ -16,6 +16,7 @@ from gpep_dask.errors import warn
 from gpep_dask.execution.job import Axis, Groups, Stage, StoredGroups, Window
 from gpep_dask.inputs.decisions import read_decisions
 from gpep_dask.inputs.source import Source
+from gpep_dask.numerics.cells import in_blocks
 from gpep_dask.preparation.checks.checker import CHECKED, COUNTS, FLAG, REPORTED, Checker
 from gpep_dask.preparation.checks.flags import FIRST_FAULT, MEANINGS, Flag
 from gpep_dask.preparation.checks.settings import Quality
@@ -137,11 +138,13 @@ class QualityStages:
 
     def _counts(self, stored: StoredGroups, _window: Window) -> Groups:
         stations = stored.open_unchunked("stations")
-        steps = max(_REPORTS_PER_COUNT // stations.sizes["station"], 1)
+        sizes = {"time": stations.sizes.get("time", 1), "station": stations.sizes["station"]}
+        lengths = sizes | {"time": max(_REPORTS_PER_COUNT // sizes["station"], 1)}
         counts: dict[str, Any] = {}
         for name in self.checker.kinds:
             flags, reported, used = (
-                _in_blocks(stations[name + ending].variable, steps) for ending in (FLAG, REPORTED, CHECKED)
+                in_blocks(stations[name + ending].variable, sizes, lengths)
+                for ending in (FLAG, REPORTED, CHECKED)
             )
             tallies = da.map_blocks(
                 _tally, flags, reported, chunks=(1, flags.shape[1], len(Flag)), new_axis=2, dtype=np.int32
@@ -152,14 +155,6 @@ class QualityStages:
             described = {"long_name": f"steps at which every report of {name} was removed", "units": "1"}
             counts[name + _EMPTIED] = (), emptied.sum().astype(np.int32), described
         return {"stations": xr.Dataset(counts, {"flag": np.array(MEANINGS, object)})}
-
-
-def _in_blocks(values: xr.Variable, steps: int) -> da.Array:
-    return (
-        values.chunk({dim: steps if dim == "time" else -1 for dim in values.dims})
-        .set_dims(("time", "station"))
-        .data
-    )
 
 
 def _tally(flags: np.ndarray, reported: np.ndarray) -> np.ndarray:

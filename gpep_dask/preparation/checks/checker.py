@@ -10,8 +10,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from gpep_dask.errors import InputError
-from gpep_dask.numerics.layout import spatial_dims
 from gpep_dask.numerics.lazy import as_argument
+from gpep_dask.numerics.relief import is_dem
 from gpep_dask.numerics.sampling import sample
 from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import step_length, step_numbers
@@ -100,8 +100,7 @@ class Checker:
         heights = ground = np.full(lat.size, np.nan)
         if "elev" in stations.variables:
             heights = stations["elev"].data
-        is_dem = terrain is not None and "elev" in terrain and len(spatial_dims(terrain)) == 2
-        if terrain is not None and is_dem and "temperature" in self.kinds.values():
+        if terrain is not None and is_dem(terrain) and "temperature" in self.kinds.values():
             ground = dask.delayed(sample, pure=True)(as_argument(terrain["elev"]), lat, lon)
         return dask.delayed(_window, pure=True)(
             lat, lon, heights, ground, dask.delayed(clock, traverse=False, pure=True)
