@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import numcodecs
 import numpy as np
 import xarray as xr
 
@@ -96,7 +95,9 @@ def selected_members(
         within = Within(grid, np.ravel_multi_index(kept, shape)) if window else None
         result = drawing(fit.isel(window), within)
     if bits := case["store"].get("keep_bits"):
-        result = result.copy(data={name: one.data.map_blocks(_rounded, bits) for name, one in result.items()})
+        from gpep_dask.outputs.store.arrays import rounded  # `check` must not import zarr
+
+        result = result.copy(data={name: one.data.map_blocks(rounded, bits) for name, one in result.items()})
     return result.assign_attrs(root.attrs)
 
 
@@ -171,8 +172,3 @@ def _placed(values: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> n
     tile = np.full((*values.shape[:2], shape[0] * shape[1]), np.nan, np.float32)
     tile[..., places] = values
     return tile.reshape(*values.shape[:2], *shape)
-
-
-def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
-    rounder = numcodecs.BitRound(bits)
-    return np.asarray(rounder.decode(rounder.encode(values.copy()))).reshape(values.shape)

@@ -127,9 +127,14 @@ def write_block(
     for (array, keep_bits), block in zip(targets, blocks, strict=True):
         values = np.asarray(block, array.dtype)
         if keep_bits is not None and values.dtype == np.float32:
-            rounder = numcodecs.BitRound(keep_bits)
-            values = rounder.decode(rounder.encode(values.copy())).reshape(values.shape)
+            values = rounded(values, keep_bits)
         array[region] = values
+
+
+def rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """A copy with so many mantissa bits."""
+    rounder = numcodecs.BitRound(bits)
+    return np.asarray(rounder.decode(rounder.encode(values.copy()))).reshape(values.shape)
 
 
 def plain_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
