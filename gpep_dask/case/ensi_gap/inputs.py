@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpep_dask.case.blocks import read_in_blocks
+from gpep_dask.case.ensi_gap.networks import Networks
 from gpep_dask.case.ensi_gap.observations import Reports, read_reports
 from gpep_dask.case.ensi_gap.schema import EnsiGapCase
 from gpep_dask.errors import InputError, examples, warn
@@ -62,8 +63,9 @@ class Inputs:
         """Whether there are several sources of stations, whose ids may clash."""
         return len({one.key for one in self.reports if one.withholdable is not None}) > 1
 
-    def checker(self, stations: xr.Dataset) -> Checker:
-        """For the variables that the `Networks.stations` hold."""
+    def checker(self, networks: Networks) -> Checker:
+        """For the variables that the stations hold. They are joined only if they are to be checked."""
+        stations = networks.stations if self.case.quality.is_on else xr.Dataset()
         kinds = {name: one.kind for name, one in self.case.variables.items() if name in stations}
         if not kinds:
             return Checker({}, Quality(action="off"))

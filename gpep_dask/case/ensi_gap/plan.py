@@ -43,9 +43,10 @@ def plan(case: EnsiGapCase) -> Job:
     chosen = {name: keys for name, one in case.variables.items() if (keys := one.chosen_keys(case.ensi_gap))}
     settings |= {**case.revision, **({"parameters to choose": chosen} if chosen else {})}
     networks = Networks(inputs.reports, problem.times, inputs.prefixed)
-    checker = inputs.checker(networks.stations)
+    checker = inputs.checker(networks)
+    stations = networks.stations if checker.settings.is_on else xr.Dataset()
     times = None if problem.times is None else xr.DataArray(problem.times, dims="time", name="time")
-    quality = QualityStages(checker, networks.stations, networks.as_read, times, problem.steps_per_block)
+    quality = QualityStages(checker, stations, networks.as_read, times, problem.steps_per_block)
 
     def checked(stored: StoredGroups) -> Problem:
         return inputs.problem(networks.sources(quality.used(stored))) if checker.settings.is_on else problem

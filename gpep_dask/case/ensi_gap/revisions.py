@@ -20,7 +20,7 @@ def revisable(networks: Networks, checker: Checker) -> Revisable:
     places = [
         digest(one.data.coords.to_dataset().drop_dims("time", errors="ignore")) for one in networks.reports
     ]
-    ids = networks.stations["station"].values.tolist() if networks.stations else []
+    ids = networks.stations["station"].values.tolist() if checker.settings.is_on else []
     return Revisable(
         [one.title for one in networks.reports],
         partial(_digests, networks, checker),

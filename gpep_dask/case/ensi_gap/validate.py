@@ -61,7 +61,7 @@ class _Trial:
         self._inputs, self._name, case = inputs, name, inputs.case
         self._steps = {} if times is None else {"time": times}
         self._reports = [one for one in inputs.reports if one.name == name]
-        self._checker = inputs.checker(Networks(inputs.reports, times, inputs.prefixed).stations)
+        self._checker = inputs.checker(Networks(inputs.reports, times, inputs.prefixed))
         self._rows, parts = [], []
         is_alone = sum(one.withholdable is not None for one in inputs.reports) == 1
         for reports in self._reports:
