@@ -13,7 +13,7 @@ from gpep_dask.case.begun import as_begun, plan_case
 from gpep_dask.case.load import load_case, public_keys
 from gpep_dask.case.registry import PACKAGES, find_method
 from gpep_dask.case.schema import Case
-from gpep_dask.errors import GpepDaskError
+from gpep_dask.errors import GpepDaskError, StoreError
 from gpep_dask.execution.computing import Scheduler
 from gpep_dask.execution.executors import ClusterExecutor, Executor, LocalExecutor
 from gpep_dask.execution.job import Job, Stage
@@ -113,7 +113,8 @@ def write(
 ) -> xr.Dataset:
     """Write a lazy dataset to Zarr, one dask chunk at a time, and return it opened from there.
 
-    Calling it again with the same computation resumes; a store made by another is refused.
+    Calling it again with the same computation resumes; a store made by another is refused. A fit by
+    kriging is the same only with the `Estimator.edition` that its store was begun with.
 
     Parameters
     ----------
@@ -158,21 +159,28 @@ def write(
     """
     data = dataset.to_dataset() if isinstance(dataset, xr.DataArray) else dataset
     folder = Folder(str(store), storage_options)
-    tokens = _tokens(data, folder)
+    stored = _stored_tokens(folder)
+    tokens = _tokens(data, stored)
     job = Job([Stage("data", lambda *_: {"": data})], {}, lambda _: tokens)
-    with (
-        _storage_faults(folder),
-        open_for_job(folder, job, Storage.parse(storage or {}, "storage"), {}, overwrite=overwrite) as writer,
-    ):
-        run_stages(job, writer, _executor(client or _current_client()), Progress())
+    options = Storage.parse(storage or {}, "storage")
+    try:
+        with _storage_faults(folder), open_for_job(folder, job, options, {}, overwrite=overwrite) as writer:
+            run_stages(job, writer, _executor(client or _current_client()), Progress())
+    except StoreError as error:
+        if stored.keys() == tokens.keys() and stored != tokens:
+            error.add_note('If an earlier release began it by kriging, go on with estimator={"edition": 2}.')
+        raise
     return folder.open("")
 
 
-def _tokens(data: xr.Dataset, folder: Folder) -> dict[str, str]:
-    """Earlier releases left `grid_mapping` off some fields, and what they began is the same computation."""
-    stored: Mapping[str, str] = {}
+def _stored_tokens(folder: Folder) -> Mapping[str, str]:
     with suppress(Exception):  # opening the store for writing explains what is wrong with it
-        stored = (folder.read(MANIFEST) or {})["inputs"]
+        return dict((folder.read(MANIFEST) or {})["inputs"])
+    return {}
+
+
+def _tokens(data: xr.Dataset, stored: Mapping[str, str]) -> dict[str, str]:
+    """Earlier releases left `grid_mapping` off some fields, and what they began is the same computation."""
     tokens = {}
     for name, variable in data.variables.items():
         unmapped = variable.copy(deep=False)

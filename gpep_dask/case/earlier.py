@@ -8,7 +8,7 @@ def earlier_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
     """For a store with these `Job.settings`. A new key needs an entry only if its default changes results."""
     earlier: dict[str, Any] = {"quality": {"action": "off"}}
     if recorded.get("estimator", {}).get("name") == "kriging":
-        earlier["estimator"] = {"edition": 1}
+        earlier["estimator"] = {"edition": recorded["estimator"].get("edition", 1)}
     if recorded.get("method") == "ensi-gap" and "revision" not in recorded:
         earlier["ensi_gap"] = {"choose": False, "bound_tail": False, "lapse_rate": 0.0}
     return earlier

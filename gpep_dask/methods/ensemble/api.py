@@ -190,8 +190,8 @@ def check_support(support: str, knows_noise: bool) -> None:
         raise InputError(f'support must be "point" or "cell", not {support!r}.')
     if support == "cell" and not knows_noise:
         raise InputError(
-            'support = "cell" needs a fit by kriging of estimator.edition 2, which tells how much of the '
-            'error is a gauge\'s own. Use that estimator, in a new store, or support = "point".'
+            'support = "cell" needs a fit by kriging of estimator.edition 2 or later, which tells how much '
+            'of the error is a gauge\'s own. Use that estimator, in a new store, or support = "point".'
         )
 
 

@@ -13,6 +13,7 @@ from gpep_dask.methods.regression.climatology.fields import climate_of, predicto
 from gpep_dask.methods.regression.climatology.priors import prior_of
 from gpep_dask.methods.regression.gridded import Gridded
 from gpep_dask.methods.regression.kriging.distribution import further_fields
+from gpep_dask.methods.regression.kriging.editions import EDITIONS
 from gpep_dask.methods.regression.kriging.first_edition.model import FirstEdition
 from gpep_dask.methods.regression.kriging.model import KrigingModel
 from gpep_dask.methods.regression.learners import Learner
@@ -176,9 +177,8 @@ class Block:
         )
         if not recipe.regional:
             return FirstEdition(*common, learnt)
-        return KrigingModel(
-            *common, Regions(np.asarray(self.parameters[stored.REGIONS])), learnt, recipe.cell_km
-        )
+        regions = Regions(np.asarray(self.parameters[stored.REGIONS]))
+        return KrigingModel(*common, regions, learnt, EDITIONS[recipe.estimator.edition], recipe.cell_km)
 
     def _scores(self, predictor: str, values: np.ndarray) -> np.ndarray:
         if (key := f"predictor_{predictor}_ecdf") not in self.parameters:

@@ -167,8 +167,9 @@ def _check_sources(sources: Sources, recipe: Recipe) -> None:
     if unused or (sources.stations is not None and not recipe.with_climatology):
         raise InputError(
             f"A climatology's input is given, but {repr(unused[0]) if unused else 'each variable'} is "
-            "interpolated without one. That needs kriging of estimator.edition 2, which a store begun with "
-            "the first does not have, and climatology not false. Leave it out, or make normals a predictor."
+            "interpolated without one. That needs kriging of estimator.edition 2 or later, and climatology "
+            "not false. A store begun with the first edition keeps it. Leave the input out, or make normals "
+            "a predictor."
         )
     if sources.stations is not None:
         held = [name for name in recipe.with_climatology if name in sources.stations]

@@ -165,9 +165,14 @@ class Estimator(Settings):
     """Folds of `k-fold`, and of a global estimator's errors."""
     ridge: PositiveFloat = 0.3
     """Penalty on the standardised slopes of `local-logistic`."""
-    edition: Literal[1, 2] = 2
-    """Of kriging. The first has no climatology, and one set of parameters for all regions and seasons.
+    edition: Literal[1, 2, 3] = 3
+    """Of kriging. The first has no climatology, and the second gives precipitation less spread.
     A store keeps the edition that it was begun with."""
+
+    def __dask_tokenize__(self) -> Any:
+        """A new edition of kriging must not keep `write` from resuming another estimator's store."""
+        same = self if self.name == KRIGING else self.model_copy(update={"edition": 2})
+        return Settings.__dask_tokenize__(same)
 
     @field_serializer("name", "classifier", when_used="json")
     def _describe(self, learner: Any) -> str:

@@ -1,14 +1,17 @@
 from unittest import mock
 
+import dask
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpep_dask import cross_validate, ensemble, regress
+from gpep_dask import StoreError, cross_validate, ensemble, regress, write
 from gpep_dask.case.ensemble.synthetic import Mountains
 from gpep_dask.methods.regression.kriging import kernels, trends
 from gpep_dask.methods.regression.kriging.covariance import Kriging
+from gpep_dask.methods.regression.settings import Estimator
 from gpep_dask.methods.regression.sites import Sites
 from tests import networks
 from tests.methods.regression import twins
@@ -75,3 +78,46 @@ def test_errors_that_stay_with_a_place_become_persistent_members():
     assert passing == pytest.approx(0.5, abs=0.1)
     assert fit["t_lag1"] == pytest.approx(0, abs=0.1)
     assert fit["correlation"].loc["t", "u"] == pytest.approx(-np.sqrt(0.5), abs=0.05)
+
+
+def test_an_erratic_thermometer_counts_for_less_than_in_the_second_edition():
+    truth = networks.stations(60, 96, t=networks.temperature)
+    network = truth.copy(deep=True)
+    network["t"][:, 0] += np.random.default_rng(0).normal(0, 4, 96)
+    beside = xr.Dataset(coords={key: ("point", truth[key].values[:1]) for key in ("lat", "lon", "elev")})
+    second, third = (
+        abs(
+            regress(network, beside, {"t": "temperature"}, estimator=one)["t"][:, 0] - truth["t"][:, 0]
+        ).mean()
+        for one in ({"edition": 2}, {})
+    )
+    assert third < 0.7 * second
+
+
+def test_rounding_does_not_move_the_calibration_of_a_short_record():
+    network = networks.with_gaps(networks.stations(30, 16, prcp=networks.rain), 0.05)
+    plain, rounded = (
+        regress(network * np.float32(factor), networks.grid(6, 6), {"prcp": "precipitation"})["prcp_mu"]
+        for factor in (1, 1 + 3e-7)
+    )
+    np.testing.assert_allclose(plain, rounded, atol=5e-3)
+
+
+def test_kriging_editions_do_not_change_what_write_knows_another_estimator_by():
+    def token(name, **keys):
+        return dask.base.tokenize(Estimator(name=name, **keys))
+
+    assert token("local-regression") == token("local-regression", edition=2)
+    assert token("kriging") != token("kriging", edition=2)
+
+
+def test_write_does_not_mix_editions_and_says_how_to_go_on(tmp_path):
+    network, store = networks.stations(t=networks.temperature), tmp_path / "fit.zarr"
+    second, third = (
+        regress(network, networks.grid(2, 2), {"t": "temperature"}, estimator=one)["t"]
+        for one in ({"edition": 2}, {})
+    )
+    write(second, store)
+    with pytest.raises(StoreError, match='"edition": 2'):
+        write(third, store)
+    np.testing.assert_array_equal(write(second, store)["t"], second)

@@ -21,6 +21,7 @@ from gpep_dask.methods.regression.climatology.stored import (
 from gpep_dask.methods.regression.climatology.surface import Surface
 from gpep_dask.methods.regression.kriging import tails
 from gpep_dask.methods.regression.kriging.covariance import SHAPE_PARAMETERS
+from gpep_dask.methods.regression.kriging.editions import EDITIONS
 from gpep_dask.methods.regression.problem import Problem
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.sites import POSITION
@@ -44,6 +45,8 @@ def climatology_parameters(problem: Problem, regions: Regions) -> xr.Dataset:
     records = [(problem.stations, np.arange(problem.stations.sizes["station"]))]
     if problem.climatology.stations is not None:
         records.append((problem.climatology.stations, rows))
+    # `write` knows a store by its tasks' arguments, and those of the second edition do not name it.
+    edition = [] if problem.recipe.estimator.edition == 2 else [problem.recipe.estimator.edition]
     for name, variable in problem.recipe.variables.items():
         parts = [
             (where, part)
@@ -77,9 +80,8 @@ def climatology_parameters(problem: Problem, regions: Regions) -> xr.Dataset:
             {key: (tuple(dims), np.zeros(tuple(dims.values()))) for key, dims in shapes.items()}
         )
         used = places if name in problem.recipe.with_climatology else None
-        parameters.update(
-            in_one_task(learn_climatology, template, name, variable, parts, positions, regions, used)
-        )
+        arguments = (name, variable, parts, positions, regions, used, *edition)
+        parameters.update(in_one_task(learn_climatology, template, *arguments))
     return parameters
 
 
@@ -169,6 +171,7 @@ def learn_climatology(
     positions: np.ndarray,
     regions: Regions,
     places: Mapping[Any, Any] | None,
+    edition: int = 2,
 ) -> dict[str, Any]:
     """One variable's parameters; without `places`, only its extremes."""
     table, learnt, own = normals.join_months(parts, len(positions)), {}, None
@@ -177,7 +180,8 @@ def learn_climatology(
         stations, prior = places_of(name, variable, columns, columns), prior_of(variable)
         table.days[np.isnan(stations.sites.static).any(axis=1)] = 0
         own, days = normals.station_normals(table, positions, stations.expected(prior), prior)
-        learnt = Surface(stations, own, prior, regions, {}).learn(days) | {"normals": own}
+        surface = Surface(stations, own, prior, regions, {})
+        learnt = surface.learn(days, EDITIONS[edition].outlier) | {"normals": own}
     extremes = tails.learn_extremes(
         normals.records(table), own, regions.weights(positions), prior_of(variable).tail_scales
     )

@@ -19,7 +19,6 @@ from gpep_dask.numerics.seasons import MONTHS
 
 _NEIGHBOURS = 40
 _TUNING = covariance.Tuning(reports=10_000, pull=1.5, steps=(1.0, 0.5))
-_OUTLIER = 2.6  # times the median station's error, beyond which a station's normals are trusted less
 _NEAR_SHARE = 0.2  # of the nearest stations' errors in the variance
 _RELIEF_REACH = 2000.0  # metres, for a ratio
 _MUCH_WETTER = 0.9  # than the neighbours, as a logarithm. From there a normal levels off, at twice that
@@ -88,10 +87,10 @@ class Surface:
     learnt: Mapping[str, Any]
     """From `learn`."""
 
-    def learn(self, days: np.ndarray) -> dict[str, np.ndarray]:
+    def learn(self, days: np.ndarray, outlier: float) -> dict[str, np.ndarray]:
         """`TrendKriging.learnt`, and each station's standardised `errors` and its `withheld` result.
 
-        `days` are what each station's normals rest on.
+        `days` are what each station's normals rest on, and `outlier` is the `Edition`'s.
         """
         start, trends = covariance.first_guess(self.stations.sites), self.stations.trends
         # Normals vary over longer distances than weather, and more of that is each site's own.
@@ -103,7 +102,7 @@ class Surface:
         kriging = self._kriging(learnt)
         plain = kriging.withheld(trends)
         squares = np.ma.masked_invalid(np.square(kriging.errors(plain))).mean(axis=1)
-        excess = np.ma.filled(squares / (_OUTLIER**2 * np.ma.median(squares) + 1e-12) - 1, 0).clip(0, 100)
+        excess = np.ma.filled(squares / (outlier**2 * np.ma.median(squares) + 1e-12) - 1, 0).clip(0, 100)
         noise = noise + np.nan_to_num(excess * plain.variance[:, 0] / plain.nugget[:, 0])
         learnt = learnt | {"noise": noise, "usual_variance": kriging.usual_variance(plain)}
 

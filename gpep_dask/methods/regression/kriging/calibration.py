@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
+from gpep_dask.methods.regression.kriging.editions import Edition
 from gpep_dask.methods.regression.transforms import BoxCox
 
 _LEVELS = (np.arange(20, dtype=np.float32) + 0.5) / 20
 _SCORES = ndtri(_LEVELS) / ndtri(_LEVELS).std()  # so few quantiles would otherwise be too narrow
-_PRIOR_CASES = 4.0
+_NORMAL_PRIOR_CASES = 4.0
 _POOLING_CASES = 400.0  # at which a region or season goes half its own way
 _BIAS_PENALTY = 10.0
 _SPREAD_PENALTY = 0.2
-_TAIL_PENALTY = 0.05
 _COVERAGE = 0.9
 _TUNING_ALLOWANCE = 0.005  # the cases that chose the parameters are covered a little too easily
 
@@ -66,7 +66,7 @@ class Cases:
         return (self.blend @ table.reshape(-1, len(features))).T * features
 
 
-def _fit(terms: list[Term], cases: Cases, loss: Loss) -> list[np.ndarray]:
+def _fit(terms: list[Term], cases: Cases, loss: Loss, prior_cases: float) -> list[np.ndarray]:
     """Each term's table: its start, plus departures of the whole, each region, each season and each pair."""
     from scipy.optimize import minimize
 
@@ -76,7 +76,7 @@ def _fit(terms: list[Term], cases: Cases, loss: Loss) -> list[np.ndarray]:
     blend, shares = cases.blend, cases.weights / cases.weights.sum()
     pairs = np.eye(regions * seasons).reshape(-1, regions, seasons)
     effects = np.hstack([np.ones((len(pairs), 1)), pairs.sum(axis=2), pairs.sum(axis=1), np.eye(len(pairs))])
-    pull = np.append(_PRIOR_CASES, np.full(effects.shape[1] - 1, _POOLING_CASES))[:, None] / count
+    pull = np.append(prior_cases, np.full(effects.shape[1] - 1, _POOLING_CASES))[:, None] / count
     # In these units the loss curves about equally in all directions, so that the search is short.
     step = 1 / np.sqrt((shares @ np.square(blend @ effects))[:, None] + pull)
     axes = [_whitening(term, shares) for term in terms]
@@ -123,14 +123,14 @@ def _whitening(term: Term, shares: np.ndarray) -> np.ndarray:
     )
 
 
-def fit_probability(odds: Term, events: np.ndarray, cases: Cases) -> np.ndarray:
+def fit_probability(odds: Term, events: np.ndarray, cases: Cases, edition: Edition) -> np.ndarray:
     """By likelihood."""
     shares = cases.weights / cases.weights.sum()
 
     def loss(logits: np.ndarray) -> tuple[float, list[np.ndarray]]:
         return shares @ (np.logaddexp(0, logits) - events * logits), [shares * (expit(logits) - events)]
 
-    return _fit([odds], cases, loss)[0]
+    return _fit([odds], cases, loss, edition.prior_cases)[0]
 
 
 def fit_normal(location: Term, variance: Term, observed: np.ndarray, cases: Cases) -> list[np.ndarray]:
@@ -143,7 +143,7 @@ def fit_normal(location: Term, variance: Term, observed: np.ndarray, cases: Case
         crps = cases.weights @ (sigma * (z * tilt + width)) + 1e-9
         return np.log(crps), [-tilt * cases.weights / crps, width / (2 * sigma) * cases.weights / crps]
 
-    locations, variances = _fit([location, variance], cases, loss)
+    locations, variances = _fit([location, variance], cases, loss, _NORMAL_PRIOR_CASES)
     if observed.size < 100:
         return [locations, variances]
     # Errors have heavier tails than the normal of least CRPS, whose intervals cover too little.
@@ -168,7 +168,13 @@ class Amounts(NamedTuple):
 
 
 def fit_amounts(
-    location: Term, variance: Term, amounts: Amounts, heavy: np.ndarray, exponent: float, cases: Cases
+    location: Term,
+    variance: Term,
+    amounts: Amounts,
+    heavy: np.ndarray,
+    exponent: float,
+    cases: Cases,
+    edition: Edition,
 ) -> list[np.ndarray]:
     """Of a Box-Cox root, with the rest of the probability at zero: by the CRPS of the amounts.
 
@@ -197,7 +203,7 @@ def fit_amounts(
         biases = (weights * means) @ blend / totals - 1
         spread = abs(weights @ (share * np.einsum("cq,cq->c", quantiles, quantiles) - means**2)) + 1e-9
         error = weights @ np.square(means - observed) + 1e-9
-        misfit = np.log(spread / error)
+        misfit = np.log(spread / error / edition.spread_allowance)
         total = (
             np.log(crps) + _BIAS_PENALTY * np.average(biases**2, weights=totals) + _SPREAD_PENALTY * misfit**2
         )
@@ -214,12 +220,12 @@ def fit_amounts(
         )
         by_centre, by_width = ((slopes * change) @ np.column_stack([np.ones_like(_SCORES), _SCORES])).T
         tail, by_mu, by_square = _exceedance_misfit(mu, sigma, limits, cases.weights * poe, passed)
-        return total + tail, [
-            2 * weights * share * by_centre + by_mu,
-            weights * share * by_width / sigma + by_square,
+        return total + edition.tail_penalty * tail, [
+            2 * weights * share * by_centre + edition.tail_penalty * by_mu,
+            weights * share * by_width / sigma + edition.tail_penalty * by_square,
         ]
 
-    return _fit([location, variance], replace(cases, weights=weights), loss)
+    return _fit([location, variance], replace(cases, weights=weights), loss, edition.prior_cases)
 
 
 def _exceedance_misfit(
@@ -229,14 +235,9 @@ def _exceedance_misfit(
     z = (mu - limits) / sigma
     expected = ndtr(z) @ weights + 1
     misfits = np.log(expected / (passed + 1))
-    slopes = (
-        (2 * _TAIL_PENALTY * misfits / expected)[:, None]
-        * weights
-        * np.exp(-z * z / 2)
-        / (np.sqrt(2 * np.pi) * sigma)
-    )
+    slopes = (2 * misfits / expected)[:, None] * weights * np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * sigma)
     return (
-        _TAIL_PENALTY * float(misfits @ misfits),
+        float(misfits @ misfits),
         slopes.sum(axis=0),
         -(slopes * z).sum(axis=0) / (2 * sigma),
     )

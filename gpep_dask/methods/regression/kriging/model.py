@@ -9,6 +9,7 @@ import numpy as np
 from gpep_dask.methods.regression.kriging import covariance
 from gpep_dask.methods.regression.kriging.anomalies import Anomalies
 from gpep_dask.methods.regression.kriging.distribution import distribution
+from gpep_dask.methods.regression.kriging.editions import Edition
 from gpep_dask.methods.regression.kriging.features import features_of, prior_coefficients
 from gpep_dask.methods.regression.kriging.training import calibrate
 from gpep_dask.methods.regression.kriging.trends import Kriged
@@ -48,6 +49,7 @@ class KrigingModel:
     regions: Regions
     parameters: Mapping[str, Any]
     """From `learn`, and the `extremes` of `tails.learn_extremes`."""
+    edition: Edition
     cell_km: float = 0.0
 
     def withhold(self, network: Network) -> tuple[Estimate, np.ndarray]:
@@ -74,12 +76,13 @@ class KrigingModel:
         kriging = anomalies.kriging(self.regions, self.neighbours, learnt)
         plain = kriging.withheld(anomalies.trends(network.sites))
         learnt = learnt | {"usual_variance": kriging.usual_variance(plain)}
-        if self.variable.occurrence:
+        if self.variable.occurrence or self.edition.all_noisy:
             learnt["noise"] = covariance.station_noise(
                 kriging.errors(plain), plain.variance, plain.nugget[:, 0]
             )
         kriged, _ = self._leave_one_out(anomalies, learnt)
-        return learnt | calibrate(anomalies, features_of(anomalies, kriged, network.sites), self.regions)
+        features = features_of(anomalies, kriged, network.sites)
+        return learnt | calibrate(anomalies, features, self.regions, self.edition)
 
     def _anomalies(self, network: Network) -> Anomalies:
         return Anomalies(self.variable, network, self.transform_at)

@@ -7,6 +7,7 @@ import numpy as np
 from gpep_dask.methods.regression.kriging import calibration
 from gpep_dask.methods.regression.kriging.anomalies import Anomalies
 from gpep_dask.methods.regression.kriging.calibration import Cases, Term
+from gpep_dask.methods.regression.kriging.editions import Edition
 from gpep_dask.methods.regression.kriging.features import Features, event_chance, prior_coefficients
 from gpep_dask.numerics.regions import Regions
 from gpep_dask.numerics.seasons import season_weights
@@ -17,7 +18,9 @@ _LOG_ODDS_UNIT = 3.0  # a change of this costs about as much likelihood as a dev
 _WITHOUT_UNITS = ("constant", "kriging")
 
 
-def calibrate(anomalies: Anomalies, features: Features, regions: Regions) -> dict[str, np.ndarray]:
+def calibrate(
+    anomalies: Anomalies, features: Features, regions: Regions, edition: Edition
+) -> dict[str, np.ndarray]:
     """Each term's table, from the features at the network's own stations."""
     variable, network = anomalies.variable, anomalies.network
     stations, steps, chances = _choose_cases(anomalies, features)
@@ -47,7 +50,7 @@ def calibrate(anomalies: Anomalies, features: Features, regions: Regions) -> dic
         return {"location": tables[0], "variance": tables[1]}
 
     events, odds = sampled(network.events(variable.event_threshold or 0)), term("probability", _LOG_ODDS_UNIT)
-    probability = calibration.fit_probability(odds, events, cases)
+    probability = calibration.fit_probability(odds, events, cases, edition)
     parts = zip(
         prior_coefficients(variable)["probability"], cases.parts(probability, odds.features), strict=True
     )
@@ -57,7 +60,9 @@ def calibrate(anomalies: Anomalies, features: Features, regions: Regions) -> dic
         amounts = calibration.Amounts(events * sampled(network.values), poe, factor)
         reports = network.values[np.isfinite(network.values)]
         heavy = np.quantile(reports, _HEAVY_LEVELS) if reports.size else np.zeros(0)
-        tables = calibration.fit_amounts(location, variance, amounts, heavy, variable.exponent, cases)
+        tables = calibration.fit_amounts(
+            location, variance, amounts, heavy, variable.exponent, cases, edition
+        )
     else:
         scaled = network.values.copy()
         scaled[stations, steps] /= factor
