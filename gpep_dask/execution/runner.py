@@ -14,7 +14,7 @@ from gpep_dask.execution.executors import Batch, Executor
 from gpep_dask.execution.folding import folded
 from gpep_dask.execution.job import Groups, Job, Stage, Window
 from gpep_dask.execution.progress import Progress
-from gpep_dask.outputs.store.arrays import for_writing, write_block
+from gpep_dask.outputs.store.blocks import Target, write_block
 from gpep_dask.outputs.store.ledger import Blocks
 from gpep_dask.outputs.store.writer import Writer
 
@@ -94,7 +94,7 @@ class _StageRun:
         for number, (blocks, indices) in enumerate(waiting):
             arrays = [_in_blocks(groups, path, blocks) for path in blocks.paths]
             sources += arrays
-            targets = [(for_writing(self.writer.root, path), keep_bits.get(path)) for path in blocks.paths]
+            targets = [Target.at(self.writer.root, path, keep_bits.get(path)) for path in blocks.paths]
             origin = [
                 window[dim].start // n if dim in window else 0
                 for dim, n in zip(blocks.dims, blocks.block, strict=True)

@@ -10,7 +10,7 @@ import xarray as xr
 from gpep_dask.methods.ensemble import kernels
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.transforms import NormalScores, transform_of
-from gpep_dask.numerics.lanes import LANES, to_lanes
+from gpep_dask.numerics.lanes import LANES, padded, to_lanes
 from gpep_dask.numerics.sphere import unit_vectors
 from gpep_dask.numerics.steps import month_numbers
 
@@ -24,14 +24,13 @@ _CAP_ROOM, _TRANSFORMED_CAP_ROOM = 2.0, 0.2
 
 
 class Distribution:
-    """Its fields are ``(step, cell)``, of the given `cells` padded to whole lanes."""
+    """Its fields are ``(step, cell)``, of the given `cells`. What it takes and returns has whole lanes."""
 
     def __init__(
         self, name: str, variable: Variable, fit: xr.Dataset, cells: Any, parameters: Mapping[Any, Any]
     ) -> None:
         def read(suffix: str) -> np.ndarray:
-            values = fit[name + suffix].values.reshape(fit.sizes["time"], -1)[:, cells]
-            return to_lanes(values) if values.shape[1] % LANES else np.require(values, np.float32, ["C", "W"])
+            return fit[name + suffix].values.reshape(fit.sizes["time"], -1)[:, cells]
 
         def optional(suffix: str) -> np.ndarray | None:
             return read(suffix) if name + suffix in fit else None
@@ -49,7 +48,7 @@ class Distribution:
         if variable.transform == "ecdf":
             sizes = fit[f"{name}_mu"].isel(time=0).sizes
             lat, lon = (fit[key].variable.set_dims(sizes).values.ravel()[cells] for key in ("lat", "lon"))
-            positions = np.resize(unit_vectors(lat, lon), (self._mu.shape[1], 3))
+            positions = np.resize(unit_vectors(lat, lon), (padded(self._mu.shape[1]), 3))
             transform = transform_of(
                 name, variable, parameters, positions, month_numbers(fit["time"].values) % 12
             )
@@ -63,13 +62,13 @@ class Distribution:
 
     def lasting(self, steps: slice) -> np.ndarray | None:
         """That share."""
-        return None if self._lasting is None else self._lasting[steps]
+        return None if self._lasting is None else _strip(self._lasting, steps)
 
     def at(self, field: np.ndarray, steps: slice) -> np.ndarray:
         """A member. With a share of noise, it is the mean over that noise of what a gauge would measure."""
         if self._noise is None:
             return self._at_gauge(field, steps)
-        noise = np.minimum(self._noise[steps], MOST_NOISE)
+        noise = np.minimum(_strip(self._noise, steps), MOST_NOISE)
         smooth = np.sqrt(1 - noise) * field
         if self._poe is None and self._variable.transform == "none":
             return self._at_gauge(smooth, steps)
@@ -81,17 +80,17 @@ class Distribution:
 
     def _at_gauge(self, field: np.ndarray, steps: slice) -> np.ndarray:
         variable, values, cap = self._variable, np.empty(field.size, np.float32), None
-        mu, sigma = self._mu[steps].ravel(), self._sigma[steps].ravel()
+        mu, sigma = _strip(self._mu, steps).ravel(), _strip(self._sigma, steps).ravel()
         if self._largest is not None:
             room = _CAP_ROOM if variable.transform == "none" else _TRANSFORMED_CAP_ROOM
-            cap = self._largest[steps].ravel() + room * sigma
+            cap = _strip(self._largest, steps).ravel() + room * sigma
             mu = np.minimum(mu, cap)
         if self._poe is None:
             kernels.perturb(field.ravel(), mu, sigma, values)
         else:
-            kernels.perturb_events(field.ravel(), mu, sigma, self._poe[steps].ravel(), values)
+            kernels.perturb_events(field.ravel(), mu, sigma, _strip(self._poe, steps).ravel(), values)
         for sign, end in self._ends.items():
-            kernels.bend(mu, end[steps].ravel(), sign, values)
+            kernels.bend(mu, _strip(end, steps).ravel(), sign, values)
         if cap is not None:
             np.minimum(values, cap, out=values)
         if self._ecdf is not None:
@@ -103,3 +102,9 @@ class Distribution:
             values, variable.exponent if variable.transform == "boxcox" else 0.0, self._low, self._high
         )
         return values.reshape(field.shape)
+
+
+def _strip(field: np.ndarray, steps: slice) -> np.ndarray:
+    """Padded only now, and so within the cache, or each member would copy the whole fit."""
+    values = field[steps]
+    return to_lanes(values) if values.shape[1] % LANES else np.require(values, np.float32, ["C", "W"])

@@ -120,17 +120,6 @@ def resize_along(group: zarr.Group, dim: str, size: int) -> None:
             array.resize(tuple(size if one == dim else n for one, n in zip(dims, array.shape, strict=True)))
 
 
-def write_block(
-    targets: Sequence[tuple[zarr.Array, int | None]], region: tuple[slice, ...], *blocks: np.ndarray
-) -> None:
-    """Write one block of several arrays, each rounded to its number of mantissa bits."""
-    for (array, keep_bits), block in zip(targets, blocks, strict=True):
-        values = np.asarray(block, array.dtype)
-        if keep_bits is not None and values.dtype == np.float32:
-            values = rounded(values, keep_bits)
-        array[region] = values
-
-
 def rounded(values: np.ndarray, bits: int) -> np.ndarray:
     """A copy with so many mantissa bits."""
     rounder = numcodecs.BitRound(bits)
