@@ -6,10 +6,12 @@ from pathlib import Path
 import netCDF4
 import xarray as xr
 
+from gpep_dask.outputs import page_cache
 from gpep_dask.outputs.files import drafted
 
 _MADE_FROM = "gpep_dask_made_from"
 _LOADED_BYTES = 50_000_000
+_LARGEST_CACHED = 10_000_000
 
 
 def write_netcdf(path: Path, build: Callable[[], xr.Dataset], stamp: str | None = None) -> str:
@@ -36,6 +38,8 @@ def write_as_encoded(path: Path, data: xr.Dataset) -> str:
         else:
             lazy = data.assign_attrs(texts).to_netcdf(draft, engine="netcdf4", compute=False)
             lazy.compute(scheduler="synchronous")
+    if data.nbytes > _LARGEST_CACHED:
+        page_cache.release(path)
     return str(path)
 
 
