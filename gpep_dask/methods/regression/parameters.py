@@ -6,6 +6,7 @@ A large record is represented by a fixed sample, which bounds the cost.
 
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -18,7 +19,7 @@ from gpep_dask.methods.regression.kriging.model import parameter_shapes
 from gpep_dask.methods.regression.problem import Problem, evenly_scattered
 from gpep_dask.methods.regression.settings import KRIGING, Ecdf
 from gpep_dask.methods.regression.transforms import ECDF_SCORES, ecdf_tables
-from gpep_dask.numerics.lazy import in_one_task
+from gpep_dask.numerics.lazy import as_argument, in_one_task
 from gpep_dask.numerics.regions import Regions
 from gpep_dask.numerics.sphere import nearest, unit_vectors
 from gpep_dask.numerics.steps import month_numbers
@@ -97,7 +98,6 @@ def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
         {"variable": drawn, "linked_variable": drawn},
     )
     template["correlation"] = ("variable", "linked_variable"), np.eye(drawn.size), {"units": "1"}
-    settings = (problem.recipe, problem.correlation)
     if problem.correlation.source == "errors":
         for name in drawn if problem.recipe.regional else ():
             template[f"{name}_{structure.DEPARTURES}"] = (
@@ -105,10 +105,21 @@ def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
                 np.zeros((parameters.sizes["kriging_region"], 3)),
             )
             template[f"{name}_{structure.GAUGE_SHARE}"] = 0.0
-        return _in_full_precision(
-            in_one_task(structure.from_errors, template, _sample(problem), parameters, *settings)
-        )
+        return _in_full_precision(_from_errors(template, problem, parameters))
+    settings = (problem.recipe, problem.correlation)
     return _in_full_precision(in_one_task(structure.from_observations, template, _series(problem), *settings))
+
+
+def _from_errors(template: xr.Dataset, problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
+    recipe, sample = problem.recipe, _sample(problem)
+    if not recipe.regional or recipe.estimator.edition == 2:
+        return in_one_task(structure.from_errors, template, sample, parameters, recipe, problem.correlation)
+    errors_of, inputs = (
+        dask.delayed(structure.errors_of, pure=True),
+        [*map(as_argument, (sample, parameters))],
+    )
+    found = {name: errors_of(name, *inputs, recipe) for name in structure.parents_first(recipe.variables)}
+    return in_one_task(structure.joined_errors, template, found, recipe, problem.correlation)
 
 
 def _in_full_precision(parameters: xr.Dataset) -> xr.Dataset:

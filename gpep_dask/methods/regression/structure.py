@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -96,25 +96,49 @@ def from_observations(record: xr.Dataset, recipe: Recipe, settings: Correlation)
     )
 
 
-def from_errors(
-    sample: xr.Dataset, parameters: Mapping[Any, Any], recipe: Recipe, settings: Correlation
-) -> dict[str, Any]:
-    """Parameters from standardised errors at withheld stations."""
-    block = Block(recipe, sample, parameters)
-    withheld = {name: _Withheld(block, name) for name in parents_first(recipe.variables)}
+class Errors(NamedTuple):
+    """What one variable's errors at withheld stations say of its random field."""
+
+    alone: errors.Scores
+    in_space: tuple[float, float, float]
+    """NaN if the variable has its `length`."""
+    in_time: tuple[float, float]
+    regional: dict[str, Any]
+    """`DEPARTURES` and `GAUGE_SHARE`, where the estimator has regions."""
+
+
+def errors_of(name: str, sample: xr.Dataset, parameters: Mapping[Any, Any], recipe: Recipe) -> Errors:
+    """By withholding the stations of a `sample`."""
+    withheld, regional = _Withheld(Block(recipe, sample, parameters), name), {}
+    estimated = recipe.variables[name].length is None
+    if recipe.regional:
+        regions = Regions(np.asarray(parameters[REGIONS]))
+        departures = withheld.by_region(regions) if estimated else np.zeros((len(regions), 3))
+        regional = {DEPARTURES: departures, GAUGE_SHARE: withheld.gauge_share}
+    in_space = withheld.in_space if estimated else (np.nan, np.nan, np.nan)
+    return Errors(withheld.alone, in_space, withheld.in_time, regional)
+
+
+def joined_errors(found: Mapping[str, Errors], recipe: Recipe, settings: Correlation) -> dict[str, Any]:
+    """Parameters from each drawn variable's `errors_of`."""
     result = _assemble(
         recipe.variables,
         settings,
-        spatial=lambda name: withheld[name].in_space,
-        temporal=lambda name: withheld[name].in_time,
-        cross=lambda a, b: errors.cross_correlation(withheld[a].alone, withheld[b].alone),
+        spatial=lambda name: found[name].in_space,
+        temporal=lambda name: found[name].in_time,
+        cross=lambda a, b: errors.cross_correlation(found[a].alone, found[b].alone),
     )
-    for name, one in withheld.items() if recipe.regional else ():
-        regions = Regions(np.asarray(parameters[REGIONS]))
-        estimated = recipe.variables[name].length is None
-        result[f"{name}_{DEPARTURES}"] = one.by_region(regions) if estimated else np.zeros((len(regions), 3))
-        result[f"{name}_{GAUGE_SHARE}"] = one.gauge_share
-    return result
+    return result | {
+        f"{name}_{key}": value for name, one in found.items() for key, value in one.regional.items()
+    }
+
+
+def from_errors(
+    sample: xr.Dataset, parameters: Mapping[Any, Any], recipe: Recipe, settings: Correlation
+) -> dict[str, Any]:
+    """Both of those in one task, by which `write` knows the stores of earlier estimators."""
+    found = {name: errors_of(name, sample, parameters, recipe) for name in parents_first(recipe.variables)}
+    return joined_errors(found, recipe, settings)
 
 
 class _Withheld:
