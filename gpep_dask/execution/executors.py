@@ -31,6 +31,8 @@ class Batch:
 
     graph: HighLevelGraph
     meanings: Mapping[Any, Sequence[Any]]
+    is_heavy: bool = False
+    """Whether its few blocks are a whole batch's work."""
 
 
 class Executor(Protocol):
@@ -107,12 +109,13 @@ class ClusterExecutor:
         """At most two batches are on the scheduler at a time."""
         running: dict[Any, Any] = {}
         finished: queue.SimpleQueue = queue.SimpleQueue()
-        waiting, last_sign_of_life = 0, time.monotonic()
+        waiting, enough, last_sign_of_life = 0, 1, time.monotonic()
         try:
             while True:
-                if waiting < self.batch_size // 2 and (batch := next(batches, None)):
+                if waiting < enough and (batch := next(batches, None)):
                     self._submit(batch, running, finished)
-                    waiting += sum(map(len, batch.meanings.values()))
+                    size = sum(map(len, batch.meanings.values()))
+                    waiting, enough = waiting + size, (size if batch.is_heavy else self.batch_size) // 2 or 1
                     continue
                 if not running:
                     return

@@ -2,6 +2,7 @@
 
 import itertools
 import uuid
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -118,14 +119,29 @@ class _StageRun:
                 key = (name, "joined", *key[1:])
                 tasks[key] = Task(key, _all_written, *map(TaskRef, group))
             outputs[key] = [meanings[one] for one in group]
-        graph, ends = HighLevelGraph.from_collections(name, tasks, sources), list(outputs)
-        for part in np.array_split(np.arange(len(ends)), np.clip(len(keys) // self.batch_size, 1, len(ends))):
-            chosen = [ends[i] for i in part]
+        graph = HighLevelGraph.from_collections(name, tasks, sources)
+        for chosen in self._few_tiles(outputs) if self.stage.apart_along else self._even_parts(outputs):
             needed = graph.cull(set(chosen))
             # With few blocks, the work inside each is what keeps the workers busy.
             if self.stage.axes and len(keys) >= FEWEST_FOLDED:
                 needed = folded(needed, chosen)
-            yield Batch(needed, {key: outputs[key] for key in chosen})
+            yield Batch(needed, {key: outputs[key] for key in chosen}, bool(self.stage.apart_along))
+
+    def _even_parts(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
+        """The tasks of each batch, which has `batch_size` blocks or more."""
+        ends, count = list(outputs), sum(map(len, outputs.values()))
+        for part in np.array_split(np.arange(len(ends)), np.clip(count // self.batch_size, 1, len(ends))):
+            yield [ends[i] for i in part]
+
+    def _few_tiles(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
+        """The tasks of each batch, which has a whole tile for each thread."""
+        by_tile = defaultdict(list)
+        for key, ((blocks, index), *_) in outputs.items():
+            place = dict(zip(blocks.dims, index, strict=True))
+            by_tile[tuple(map(place.get, self.stage.apart_along))].append(key)
+        tiles = list(by_tile.values())
+        for first in range(0, len(tiles), self.threads):
+            yield list(itertools.chain(*tiles[first : first + self.threads]))
 
     def _joined(self, keys: list[Any], meanings: Mapping[Any, Block]) -> list[list[Any]]:
         """The blocks of each task."""

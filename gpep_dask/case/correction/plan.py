@@ -17,6 +17,7 @@ from gpep_dask.methods.correction.problem import corrected, trained_on
 from gpep_dask.methods.correction.tiling import tile_lengths
 from gpep_dask.numerics.cells import positions
 from gpep_dask.numerics.layout import count_blocks
+from gpep_dask.numerics.overlap import same_cells
 
 _BYTES_PER_VALUE = 30  # of a tile's record, with its copies in double precision
 
@@ -46,13 +47,17 @@ def _stages(inputs: Inputs) -> list[Stage]:
     lengths, members = tile_lengths(model, inputs.chunks), model.sizes.get("member", 1)
     tiles = count_blocks(model.sizes, lengths)
     record_bytes = _BYTES_PER_VALUE * math.prod(lengths.values()) * model.sizes["time"] * len(case.variables)
+    is_spcde = trained_on(fit)[1].settings.name == "spcde"
+    # A reference on another grid is averaged by whole steps, which every tile would do again.
+    trains_apart = is_spcde and (inputs.reference is None or same_cells(inputs.reference, model))
     train = Stage(
         "train",
-        # A block of the fit has all months, or a tile's record would wait in memory for its last one.
-        lambda *_: {"fit": fit.chunk(month=-1)},
+        # With all tiles at once, a block has all months, or the records would wait for their last one.
+        lambda *_: {"fit": fit.chunk(month=1 if trains_apart else -1)},
         tiles=tiles,
         stored_bytes=fit.nbytes,
         task_bytes=WORKSPACE_BYTES + members * record_bytes,
+        apart_along=list(lengths) if trains_apart else (),
     )
     apply = Stage(
         "apply",
@@ -60,6 +65,7 @@ def _stages(inputs: Inputs) -> list[Stage]:
         tiles=members * tiles,
         stored_bytes=fitting_model(fit, model)[list(case.variables)].sel(time=inputs.apply).nbytes,
         task_bytes=WORKSPACE_BYTES + record_bytes,
+        apart_along=["member", *lengths] if is_spcde else (),
     )
     return [train, apply] if case.first_release else [train, apply, Stage("review", partial(_review, case))]
 

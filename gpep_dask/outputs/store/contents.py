@@ -86,6 +86,9 @@ class Stage:
     shared_along: str | None = None
     """The first dimension, if a tile's blocks along it have the same inputs, which one task can hold.
     Such blocks are computed in one task, so that those inputs need not travel between workers."""
+    apart_along: Collection[str] = ()
+    """The dimensions of the tiles, if those read each other's inputs and each takes long. Workers then get
+    a few tiles at a time and read such inputs again, where they would otherwise hold them all."""
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,13 @@ import pytest
 import xarray as xr
 
 import gpep_dask
+from gpep_dask.api import run_case
 from gpep_dask.case.correction import METHOD
+from gpep_dask.case.correction.inputs import read_inputs
 from gpep_dask.case.load import load_case
 from gpep_dask.cli.printing import score_lines
+from gpep_dask.execution.executors import LocalExecutor
+from gpep_dask.execution.progress import Progress
 from tests import cases
 from tests.marks import slow
 
@@ -47,6 +51,38 @@ def test_members_are_corrected_in_one_run_that_reports_its_bounds_in_readable_un
     assert 0.1 < scores["scores"].sel(variable="pr", source="model", score="wasserstein") < 10
     assert "pr (mm/day)" in score_lines(scores)[0]
     assert f"{float(scores['scores'][1, 0, 0]) * 1e-5:.4g}" in score_lines(scores * 1e-5)[0]
+
+
+@pytest.mark.filterwarnings("ignore:The correction is trained on a small sample")
+def test_spcde_holds_one_tile_at_a_time_and_gives_what_one_graph_gives(tmp_path):
+    case = METHOD.write_demo(tmp_path)
+    for name in ("model", "observed"):
+        xr.load_dataset(tmp_path / f"{name}.nc").isel(lat=[0]).to_netcdf(tmp_path / f"{name}.nc")
+    keys = "train=[2001, 2002], apply=[2003, 2003], neighbours=1, epochs=1, dependence='full'"
+    loaded = load_case(case, [f"correction={{{keys}}}", "chunks.space=1"])
+    executor = _Watching()
+    run_case(loaded, executor, Progress())
+    for function in ("train_tile", "correct_tile"):
+        tiles = [[key[-2:] for key in batch if key[0].startswith(function)] for batch in executor.batches]
+        assert [one for one in tiles if one] == [12 * [(0, x)] for x in range(3)]
+    store, inputs = cases.read(tmp_path / "corrected.zarr"), read_inputs(loaded)
+    assert store["fit/pr_network"].attrs["block_shape"][0] == 1
+    expected = gpep_dask.apply_correction(inputs.fit(), inputs.model, time=inputs.apply)
+    xr.testing.assert_equal(store.to_dataset(), expected.compute())
+
+
+class _Watching(LocalExecutor):
+    """Notes the tasks of each batch."""
+
+    threads = 1
+
+    def __init__(self):
+        self.batches = []
+
+    def run(self, batches, record):
+        batches = list(batches)
+        self.batches += [[key for key in one.graph if isinstance(key, tuple)] for one in batches]
+        super().run(iter(batches), record)
 
 
 @slow
