@@ -9,6 +9,8 @@ def earlier_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
     earlier: dict[str, Any] = {"quality": {"action": "off"}}
     if recorded.get("estimator", {}).get("name") == "kriging":
         earlier["estimator"] = {"edition": 1}
-    if recorded.get("method") == "ensi-gap" and "revision" not in recorded:
-        earlier["ensi_gap"] = {"choose": False, "bound_tail": False, "lapse_rate": 0.0}
+    if recorded.get("method") == "ensi-gap":
+        earlier["ensi_gap"] = {"dry_mass": False}
+        if "revision" not in recorded:
+            earlier["ensi_gap"] |= {"choose": False, "bound_tail": False, "lapse_rate": 0.0}
     return earlier
