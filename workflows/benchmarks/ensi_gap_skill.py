@@ -6,7 +6,9 @@ DATA holds `oslo-meps-2017` (from github.com/metno/bliss) and `meps-transect-202
 github.com/cristianlussana/EnSI-demo). In Oslo every fifth usable row that is a gauge is set aside first.
 The parameters are chosen from the other gauges alone. On the transect each of five folds chooses its own.
 
-`coverage` is that of the central 90 %, where a report of zero stands for any amount under 0.05 mm.
+Coverage is that of the central 90 %. In `coverage`, as in `validate`, a report of zero stands for any amount
+under 0.05 mm. `strict` ranks every report by the probability of that amount or less, as the first release
+did, so a zero is covered only where the analysis gives exactly zero a probability of 5 to 95 %.
 """
 
 import argparse
@@ -19,13 +21,26 @@ from pyproj import Proj
 
 import gpep_dask
 from gpep_dask.case.ensi_gap import METHOD
-from gpep_dask.methods.ensi_gap.distributions import Gamma
+from gpep_dask.case.ensi_gap.inputs import read_inputs
+from gpep_dask.case.ensi_gap.validate import Trial
+from gpep_dask.methods.ensi_gap.distributions import Gamma, distribution_of
 from gpep_dask.numerics.sampling import sample
 from gpep_dask.verification.scores import coverage, crps
 
 OSLO_CRS = "+proj=lcc +lat_0=63 +lon_0=15 +lat_1=63 +lat_2=63 +R=6371000"
 RADAR, RADAR_ERROR_FACTOR = 100, 5
-SETTINGS = {"defaults": {}, "paper": {"choose": False, "bound_tail": False, "lapse_rate": 0}}
+SETTINGS = {
+    "defaults": {},
+    "no dry mass": {"dry_mass": False},
+    "paper": {"choose": False, "bound_tail": False, "lapse_rate": 0, "dry_mass": False},
+}
+
+
+def strict_coverage(analysis: Gamma, observed: np.ndarray, uniform: np.ndarray) -> float:
+    """By the first release's rule, in which only a point mass that hits the report has a random rank."""
+    is_hit = (analysis.sd == 0) & np.isclose(analysis.mean, observed)
+    ranks = np.where(is_hit, uniform, 1 - analysis.exceedance(observed))
+    return coverage(ranks[np.isfinite(analysis.crps(observed))], 0.9)
 
 
 def split_oslo(folder: Path, forecast) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -51,7 +66,7 @@ def oslo(folder: Path, scratch: Path) -> pd.DataFrame:
     observed, target = withheld["value"].to_numpy(), gpep_dask.open_grid(scratch / "withheld.csv")
     members = sample(forecast.isel(time=0), target["lat"].values, target["lon"].values, linear=False)
     members = members[np.isfinite(members).all(axis=1)]
-    estimates = {"background": (members.mean(axis=0), crps(members, observed), np.nan)}
+    estimates = {"background": (members.mean(axis=0), crps(members, observed), np.nan, np.nan)}
     for label, settings in SETTINGS.items():
         result = gpep_dask.ensi_gap(
             stations,
@@ -60,21 +75,25 @@ def oslo(folder: Path, scratch: Path) -> pd.DataFrame:
             target=target,
             settings=settings,
         ).compute()
-        analysis = Gamma(
-            *(result[name].values[0].astype(float) for name in ("prcp", "prcp_shape", "prcp_rate"))
+        fields = {name.removeprefix("prcp_"): one.values[0] for name, one in result.items()}
+        fields["mean"] = fields["prcp"]
+        analysis, uniform = distribution_of(fields), np.random.default_rng(0).random(observed.size)
+        covered = (
+            coverage(analysis.rank(observed, uniform, 0.05), 0.9),
+            strict_coverage(analysis, observed, uniform),
         )
-        ranks = analysis.rank(observed, np.random.default_rng(0).random(observed.size), 0.05)
-        estimates[label] = analysis.mean, analysis.crps(observed), coverage(ranks, 0.9)
+        estimates[label] = analysis.mean, analysis.crps(observed), *covered
     scores = {
-        label: (len(kept), observed.size, np.sqrt(np.mean((mean - observed) ** 2)), score.mean(), covered)
-        for label, (mean, score, covered) in estimates.items()
+        label: (len(kept), observed.size, np.sqrt(np.mean((mean - observed) ** 2)), score.mean(), *covered)
+        for label, (mean, score, *covered) in estimates.items()
     }
-    return pd.DataFrame.from_dict(scores, "index", columns=["used", "withheld", "rmse", "crps", "coverage"])
+    columns = ["used", "withheld", "rmse", "crps", "coverage", "strict"]
+    return pd.DataFrame.from_dict(scores, "index", columns=columns)
 
 
 def transect(folder: Path, settings: dict) -> pd.DataFrame:
     """Five-fold scores."""
-    case = {
+    keys = {
         "output": "unused.zarr",
         "background": {"path": folder / "background.nc"},
         "stations": {"path": folder / "observations.csv"},
@@ -84,8 +103,16 @@ def transect(folder: Path, settings: dict) -> pd.DataFrame:
             "temp": {"kind": "temperature", "from": "value", "background": "TA"},
         },
     }
-    scores = METHOD.validate(METHOD.schema.model_validate(case))["scores"]
-    return scores.sel(score=["count", "crps", "rmse", "ets", "coverage_90"]).to_series().unstack()
+    case = METHOD.schema.model_validate(keys)
+    scores = METHOD.validate(case)["scores"]
+    table = scores.sel(score=["count", "crps", "rmse", "ets", "coverage_90"]).to_series().unstack()
+    trial = Trial(read_inputs(case), "prcp")
+    analysis, row = trial.distribution(case.variables["prcp"]), ("prcp", "analysis")
+    table.loc[row, "strict"] = strict_coverage(analysis, trial.observed, trial.uniform)
+    scored = np.isfinite(analysis.crps(trial.observed))
+    table.loc[row, "zeros"] = np.mean(trial.observed[scored] == 0)
+    table.loc[row, "expected zeros"] = 1 - analysis.exceedance(0)[scored].mean()
+    return table
 
 
 if __name__ == "__main__":

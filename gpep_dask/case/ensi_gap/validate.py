@@ -31,7 +31,7 @@ def validate(case: EnsiGapCase) -> xr.Dataset:
     With a search, its best settings are a further source, and `search_crps` holds every trial.
     """
     inputs = read_inputs(case)
-    trials = {name: _Trial(inputs, name) for name in case.variables}
+    trials = {name: Trial(inputs, name) for name in case.variables}
     cases, searches, first = {}, [], 0
     count = sum(one.sites.sizes["station"] for one in trials.values())
     for name, trial in trials.items():
@@ -55,7 +55,7 @@ def validate(case: EnsiGapCase) -> xr.Dataset:
     return result.assign(search_crps=xr.concat(searches, "variable", join="outer")) if searches else result
 
 
-class _Trial:
+class Trial:
     """One variable's folds."""
 
     def __init__(self, inputs: Inputs, name: str) -> None:
@@ -76,10 +76,10 @@ class _Trial:
             if reports.withholdable is not None
         ]
         observed = xr.concat(parts, "station")
-        self.sites, self._observed_values = observed.to_dataset()[["lat", "lon", "elev"]], observed.values
+        self.sites, self.observed = observed.to_dataset()[["lat", "lon", "elev"]], observed.values
         lat, lon, elev = (observed[key].values for key in ("lat", "lon", "elev"))
         self._folds = withheld_sets(lat, lon, case.validation, case.seed, elev)
-        self._uniform = np.random.default_rng(case.seed).random(observed.shape)
+        self.uniform = np.random.default_rng(case.seed).random(observed.shape)
         self.threshold = case.validation.threshold if case.variables[name].is_precipitation else None
 
     def _observed(self, values: xr.DataArray, prefix: str) -> xr.DataArray:
@@ -106,19 +106,24 @@ class _Trial:
         settings = self._inputs.case.ensi_gap.model_copy(update={"idi": False})
         return Problem(sources, self._inputs.background, {self._name: variable}, settings, target)
 
-    def analysis(self, variable: CaseVariable) -> Cases:
-        """The scores of each withheld report."""
-        names = {key: result_name(self._name, key) for key in parameter_names(variable)}
-        fields = {key: np.full(self._uniform.shape, np.nan) for key in names}
+    def distribution(self, variable: CaseVariable) -> Gamma | Normal:
+        """The analysis at each withheld report."""
+        keys = parameter_names(variable, self._inputs.case.ensi_gap)
+        names = {key: result_name(self._name, key) for key in keys}
+        fields = {key: np.full(self.uniform.shape, np.nan) for key in names}
         for fold in self._folds:
             found = self._problem(variable, fold).results()[list(names.values())].compute()
             for key, name in names.items():
                 fields[key][:, fold] = found[name].values
+        return distribution_of(fields)
+
+    def analysis(self, variable: CaseVariable) -> Cases:
+        """The scores of each withheld report."""
         return score_distributions(
-            distribution_of(fields),
-            self._observed_values,
+            self.distribution(variable),
+            self.observed,
             self.threshold,
-            self._uniform,
+            self.uniform,
             self._inputs.case.ensi_gap.wet_threshold / 2,
         )
 
@@ -129,7 +134,7 @@ class _Trial:
         counts = np.isfinite(members).sum(axis=0) * scored
         cases: Cases = {}
         for count in np.unique(counts):  # sorting put each place's missing members last
-            found = score_cases(members[: count or 1], self._observed_values, self.threshold, self._uniform)
+            found = score_cases(members[: count or 1], self.observed, self.threshold, self.uniform)
             for key, values in found.items():
                 cases[key] = np.where((counts == count) & scored, values, cases.get(key, np.nan))
         return cases
@@ -159,7 +164,7 @@ def score_distributions(
     return {name: np.where(np.isnan(fields["crps"]), np.nan, values) for name, values in fields.items()}
 
 
-def _search(trial: _Trial, case: EnsiGapCase, name: str) -> tuple[xr.DataArray, CaseVariable]:
+def _search(trial: Trial, case: EnsiGapCase, name: str) -> tuple[xr.DataArray, CaseVariable]:
     """The mean CRPS of every combination, and the variable with the best one."""
     own = case.variables[name].applied_to(case.ensi_gap)
     grid: Mapping[str, list[float]] = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
+from gpep_dask.methods.ensi_gap.distributions import CensoredGamma, Gamma, Normal
 from gpep_dask.methods.ensi_gap.kernels import solve_points
 from gpep_dask.methods.ensi_gap.neighbours import compact_groups, nearest_sets, weighted_means
 from gpep_dask.methods.ensi_gap.network import Network, earth_centred, mean_and_anomalies
@@ -159,7 +159,12 @@ def analyse_tile(
             values = members[:, step, batch]
             prior = mean_and_anomalies(network.transform.forward(values), settings.ensemble)
             fields = analyse_points(*prior, around, network, settings)
-            fields |= _products(distribution_at(fields, network, variable), variable)
+            analysis = distribution_at(fields, network, variable)
+            if isinstance(analysis, Gamma) and settings.dry_mass:
+                analysis = CensoredGamma.of(
+                    analysis, fields["mu"], fields["sigma"], network.transform, fields["upper_sigma"]
+                )
+            fields |= _products(analysis, variable)
             fields["background"] = mean_and_anomalies(values, use_ensemble=False)[0]
             result[:, step, batch] = np.where(known[step, batch], [fields[name] for name in names], np.nan)
     return result.reshape(len(names), len(networks), *lat.shape)

@@ -67,7 +67,7 @@ def ensi_gap(
     -------
     xarray.Dataset
         The mean `<var>`, `<var>_median` and `idi`, with `<var>_shape` and `<var>_rate` for precipitation
-        (missing for a point mass) and `<var>_sd` otherwise.
+        (missing for a point mass) and its probability of zero `<var>_dry`, and `<var>_sd` otherwise.
 
     Raises
     ------
@@ -90,7 +90,7 @@ def ensi_gap(
     >>> variables = {"prcp": {"kind": "precipitation", "thresholds": [1]}}
     >>> analysis = gpep_dask.ensi_gap(gauges, forecast, variables, settings={"choose": False})
     >>> sorted(analysis)
-    ['idi', 'prcp', 'prcp_median', 'prcp_poe_1', 'prcp_rate', 'prcp_shape']
+    ['idi', 'prcp', 'prcp_dry', 'prcp_median', 'prcp_poe_1', 'prcp_rate', 'prcp_shape']
     >>> chance_of_1_mm = analysis["prcp_poe_1"].compute()
     >>> round(float(chance_of_1_mm.min()), 1), round(float(chance_of_1_mm.max()), 1)
     (0.0, 1.0)

@@ -118,9 +118,49 @@ class Gamma:
         return np.where(np.isnan(self.shape), np.abs(observed - self.mean), spread)
 
 
+@dataclass(frozen=True)
+class CensoredGamma(Gamma):
+    """Gamma distributions whose quantiles are zero up to the level `dry`. Mean and sd are the gamma's."""
+
+    dry: np.ndarray
+
+    @classmethod
+    def of(
+        cls, gamma: Gamma, mu: np.ndarray, sigma: np.ndarray, transform: Identity, upper: np.ndarray
+    ) -> Self:
+        """With the probability that the arguments of `Gamma.fit` give to scores that come back as zero."""
+        margin = transform.forward(np.zeros(1)) - mu
+        with np.errstate(all="ignore"):
+            dry = special.ndtr(margin / np.where(margin > 0, upper, sigma))
+        of_point_mass = np.heaviside(-gamma.mean, 1)
+        return cls(**vars(gamma), dry=np.where(np.isnan(gamma.shape), of_point_mass, np.nan_to_num(dry)))
+
+    def at_score(self, score: np.ndarray | float) -> np.ndarray:
+        """The quantile at a standard normal score."""
+        return np.where(special.ndtr(score) <= self.dry, 0, super().at_score(score))
+
+    def exceedance(self, value: np.ndarray | float) -> np.ndarray:
+        """The probability of more than `value`."""
+        return np.minimum(super().exceedance(value), 1 - self.dry * np.greater_equal(value, 0))
+
+    def crps(self, observed: np.ndarray) -> np.ndarray:
+        """The gamma's, with its integral changed below the amount c at which its distribution G is `dry`:
+
+        the integral from 0 to c of (dry² - G²), less that from `observed` to c of 2 (dry - G).
+        """
+        shape, scaled = self.shape, observed * self.rate
+        edge = special.gammaincinv(shape, self.dry)
+        mean_below = special.gammainc(shape + 1, edge)  # as a share of the mean
+        squares = self.mean * mean_below**2
+        squares += special.gammainc(2 * shape + 1, 2 * edge) / (self.rate * special.beta(0.5, shape))
+        gap = observed * (special.gammainc(shape, scaled) - self.dry)
+        gap += self.mean * (mean_below - special.gammainc(shape + 1, scaled))
+        return super().crps(observed) + np.where(np.isnan(shape), 0, squares - 2 * gap * (scaled < edge))
+
+
 def distribution_of(fields: Mapping[str, np.ndarray]) -> Gamma | Normal:
-    """From `mean` with `shape` and `rate`, or with `sd`."""
-    kind = Gamma if "shape" in fields else Normal
+    """From `mean` with `shape`, `rate` and perhaps `dry`, or with `sd`."""
+    kind = CensoredGamma if "dry" in fields else Gamma if "shape" in fields else Normal
     return kind(**{name: np.asarray(fields[name], float) for name in kind.__dataclass_fields__})
 
 

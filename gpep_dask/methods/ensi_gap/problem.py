@@ -86,7 +86,7 @@ class Problem:
         names = (
             result_name(name, field)
             for name, one in self.variables.items()
-            for field in products.product_names(one)
+            for field in products.product_names(one, self.settings)
         )
         return [*names, "idi"] if self.settings.idi else [*names]
 
@@ -160,7 +160,7 @@ class Problem:
         sizes = {"time": 1 if times is None else times.size, **self.sizes}
         fields = {}
         for name, variable in self.variables.items():
-            keys = products.parameter_names(variable)
+            keys = products.parameter_names(variable, self.settings)
             parameters = [
                 in_blocks(analysis[result_name(name, key)].variable, sizes, lengths)[None] for key in keys
             ]

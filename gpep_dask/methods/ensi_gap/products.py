@@ -24,6 +24,7 @@ _MEANINGS = {
     "median": ("median of the analysis", "{value}"),
     "shape": ("gamma shape of the analysis, missing for a point mass", "1"),
     "rate": ("gamma rate of the analysis, missing for a point mass", "{inverse}"),
+    "dry": ("probability of no precipitation, up to which level the quantiles are zero", "1"),
     "sd": ("standard deviation of the analysis", "{difference}"),
     "members": ("member drawn from the analysis", "{value}"),
     "background": ("mean of the background", "{value}"),
@@ -50,20 +51,22 @@ _MEANINGS = {
 _REGIMES = {"flag_values": [0, 1, 2, 3], "flag_meanings": "out_of_reach underdispersive adequate perfect"}
 
 
-def parameter_names(variable: AnalysedVariable) -> tuple[str, ...]:
+def parameter_names(variable: AnalysedVariable, settings: EnsiGap) -> tuple[str, ...]:
     """The fields that define the distribution."""
-    return ("mean", "shape", "rate") if variable.is_precipitation else ("mean", "sd")
+    if not variable.is_precipitation:
+        return "mean", "sd"
+    return ("mean", "shape", "rate", "dry") if settings.dry_mass else ("mean", "shape", "rate")
 
 
-def product_names(variable: AnalysedVariable) -> list[str]:
+def product_names(variable: AnalysedVariable, settings: EnsiGap) -> list[str]:
     """A variable's main fields."""
     chosen = [*map(quantile_name, variable.quantiles), *map(exceedance_name, variable.thresholds)]
-    return [*parameter_names(variable), "median", *dict.fromkeys(chosen)]
+    return [*parameter_names(variable, settings), "median", *dict.fromkeys(chosen)]
 
 
 def field_names(variable: AnalysedVariable, settings: EnsiGap) -> list[str]:
     """All of a variable's fields in space."""
-    return [*product_names(variable), *DIAGNOSTICS, *(["idi"] if settings.idi else [])]
+    return [*product_names(variable, settings), *DIAGNOSTICS, *(["idi"] if settings.idi else [])]
 
 
 def result_name(variable: str, field: str) -> str:

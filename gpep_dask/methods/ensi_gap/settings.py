@@ -40,6 +40,8 @@ class EnsiGap(Settings):
     """Use the members' covariances; otherwise only their mean."""
     bound_tail: bool = True
     """Widen precipitation's upper tail only as far as reports above the background support."""
+    dry_mass: bool = True
+    """Keep precipitation's probability of zero as `<var>_dry`, up to which quantiles and members are 0."""
     lapse_rate: float = 6.5
     """Temperature's fall with height, K/km, between a cell of the background and a station or target."""
     idi: bool = True

@@ -87,6 +87,19 @@ def test_products_are_those_of_the_gamma_distribution(case):
         np.testing.assert_allclose(wet[f"prcp{ending}"], values, rtol=1e-5, atol=1e-5)
 
 
+def test_quantiles_and_members_are_zero_as_often_as_it_is_dry(case):
+    variables = {"prcp": {"kind": "precipitation", "thresholds": [0], "quantiles": [0.05]}}
+    result = analyse(*case, variables, members=400)
+    dry, without = result["prcp_dry"], analyse(*case, variables, FEW | {"dry_mass": False})
+    assert ((dry > 0.1) & (dry < 0.9)).any() and "prcp_dry" not in without
+    for name, level in (("prcp_q5", 0.05), ("prcp_median", 0.5)):
+        np.testing.assert_array_equal(result[name], without[name].where(dry < level, 0))
+    np.testing.assert_allclose(result["prcp_poe_0"], 1 - dry, atol=1e-6)
+    np.testing.assert_allclose((result["prcp_members"] == 0).mean("member"), dry, atol=0.1)
+    same = ["prcp", "prcp_shape", "prcp_rate"]
+    xr.testing.assert_equal(result[same], without[same])
+
+
 def test_out_of_reach_the_background_stands(case):
     stations, background = case
     far = background.assign_coords(lon=background["lon"] + 20).isel(lon=slice(15, None))

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 from gpep_dask import EnsiGap
 from gpep_dask.methods.ensi_gap.anamorphosis import Anamorphosis, fit_anamorphosis, member_sums
-from gpep_dask.methods.ensi_gap.distributions import Gamma, Normal
+from gpep_dask.methods.ensi_gap.distributions import CensoredGamma, Gamma, Normal
 from tests.methods.ensi_gap import dense
 
 
@@ -70,6 +70,29 @@ def test_crps_equals_its_integral(observed):
         below = integrate.quad(lambda x, f=theirs: f.cdf(x) ** 2, theirs.support()[0], observed)[0]
         above = integrate.quad(lambda x, f=theirs: f.sf(x) ** 2, observed, np.inf)[0]
         assert ours.crps(np.array(observed)) == pytest.approx(below + above, rel=1e-6)
+
+
+@pytest.mark.parametrize("observed", [0.0, 0.2, 9.0])
+@pytest.mark.parametrize("dry", [0.0, 0.3, 0.9])
+def test_the_crps_with_a_mass_at_zero_equals_its_integral(observed, dry):
+    gamma, ours = stats.gamma(0.6, scale=5), CensoredGamma(*np.array([3.0, 0.6, 0.2, dry]))
+    expected = integrate.quad(
+        lambda x: (max(gamma.cdf(x), dry) - (x >= observed)) ** 2, 0, 200, points=[observed, gamma.ppf(dry)]
+    )[0]
+    assert ours.crps(np.array(observed)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_mass_at_zero_is_the_share_of_scores_that_come_back_as_zero():
+    transform = Anamorphosis(0.4, 0.3)
+    mu = transform.forward(np.zeros(1)) + np.array([-9, -0.4, 0.5, 4, 2, np.nan])
+    sigma, upper = np.array([[1, 1, 1, 0.5, 0, 1], [1, 0.5, 0.5, 0.5, 0, 1]])
+    found = CensoredGamma.of(Gamma.fit(mu, sigma, transform, upper), mu, sigma, transform, upper)
+    scores = stats.norm.ppf((np.arange(2000)[:, None] + 0.5) / 2000)
+    amounts = transform.inverse(mu + scores * np.where(scores > 0, upper, sigma))[:, :-1]
+    np.testing.assert_allclose(found.dry, [*np.mean(amounts <= 0, axis=0), np.nan], atol=1e-3)
+    np.testing.assert_array_equal(found.at_score(scores)[:, :-1] == 0, amounts <= 0)
+    np.testing.assert_allclose(found.exceedance(0), 1 - found.dry)
+    assert found.exceedance(-1)[:-1].tolist() == 5 * [1]
 
 
 def test_crps_equals_that_of_the_scores_package():
