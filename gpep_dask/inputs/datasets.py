@@ -1,7 +1,7 @@
 """NetCDF, Zarr, GRIB and raster files as lazily indexed datasets with decoded, sorted times."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from netCDF4 import default_fillvals
 from gpep_dask.errors import InputError, InputWarning, examples, warn
 from gpep_dask.inputs import rasters
 from gpep_dask.inputs.files import TABLE_KINDS, as_plain_file, is_plain_file, kind_of, read_bytes, state_of
+from gpep_dask.inputs.small_netcdf import UNREAD, read_needed
 from gpep_dask.inputs.source import Source
 from gpep_dask.locations import fresh_options, is_url, is_web, redacted
 from gpep_dask.preparation.blocks import SMALL_BYTES
@@ -20,12 +21,15 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _LOADED_BYTES = 200_000_000  # a larger file in an archive is unpacked instead
 
 
-def open_dataset(location: str, source: Source) -> xr.Dataset:
-    """Open one file or store. Packed values are unpacked; times are left for `decode_time`."""
-    return open_parts(location, source)[0]
+def open_dataset(location: str, source: Source, wanted: Sequence[str] | None = None) -> xr.Dataset:
+    """Open one file or store. Packed values are unpacked; times are left for `decode_time`.
+
+    Of a small NetCDF file, what the variables `wanted` do not need is left `UNREAD`.
+    """
+    return open_parts(location, source, wanted)[0]
 
 
-def open_parts(location: str, source: Source) -> list[xr.Dataset]:
+def open_parts(location: str, source: Source, wanted: Sequence[str] | None = None) -> list[xr.Dataset]:
     """As `open_dataset`, with each of the sets of fields that a GRIB file may hold."""
     kind = kind_of(location, source)
     if kind in TABLE_KINDS:
@@ -38,10 +42,11 @@ def open_parts(location: str, source: Source) -> list[xr.Dataset]:
                 return _open_grib(as_plain_file(location, source), redacted(location))
             if kind == "zarr":
                 return [_open_zarr(location, source)]
-            opener = {"geotiff": rasters.open_geotiff, "esri-ascii": rasters.open_esri_ascii}.get(
-                kind, _open_netcdf
-            )
-            return [opener(location, source)]
+            if kind == "geotiff":
+                return [rasters.open_geotiff(location, source)]
+            if kind == "esri-ascii":
+                return [rasters.open_esri_ascii(location, source)]
+            return [_open_netcdf(location, source, wanted)]
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError, EOFError) as error:
@@ -52,10 +57,14 @@ def open_parts(location: str, source: Source) -> list[xr.Dataset]:
         ) from None
 
 
-def _open_netcdf(location: str, source: Source) -> xr.Dataset:
-    if is_url(location) or (
-        not is_plain_file(location, source) and state_of(location, source)[0] < _LOADED_BYTES
-    ):
+def _open_netcdf(location: str, source: Source, wanted: Sequence[str] | None) -> xr.Dataset:
+    is_plain = is_plain_file(location, source)
+    if is_plain and wanted is not None and (small := read_needed(location, source, wanted)):
+        _declare_default_fills(small.variables)
+        data = xr.decode_cf(xr.backends.InMemoryDataStore(small.variables, small.attrs), **_DECODING)
+        data.encoding[UNREAD] = small.unread
+        return data
+    if is_url(location) or (not is_plain and state_of(location, source)[0] < _LOADED_BYTES):
         raw = xr.load_dataset(memoryview(read_bytes(location, source)), engine="netcdf4", decode_cf=False)
     else:
         # Decoding makes the indexes.
@@ -63,12 +72,18 @@ def _open_netcdf(location: str, source: Source) -> xr.Dataset:
         raw = xr.open_dataset(
             path, engine="netcdf4", decode_cf=False, cache=False, create_default_indexes=False
         )
-    for name, variable in raw.variables.items():
-        if name not in raw.dims and _holds_measurements(variable):  # what was never written has this value
+    _declare_default_fills(raw.variables)
+    return xr.decode_cf(raw, **_DECODING)
+
+
+def _declare_default_fills(variables: Mapping[Any, xr.Variable]) -> None:
+    """What was never written has this value."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    for name, variable in variables.items():
+        if name not in dims and _holds_measurements(variable):
             variable.attrs.setdefault(
                 "_FillValue", variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
             )
-    return xr.decode_cf(raw, **_DECODING)
 
 
 def _holds_measurements(variable: xr.Variable) -> bool:

@@ -48,6 +48,11 @@ def is_role(name: str, source: Source) -> bool:
     return plain(name) in _KNOWN or plain(name) in map(plain, source.names.values())
 
 
+def may_have_role(name: str, attrs: Mapping[Any, Any], source: Source) -> bool:
+    """Whether `find_roles` could choose a variable."""
+    return is_role(name, source) or _declared_role(attrs) is not None
+
+
 def require(wanted: str, names: Iterable[Any], label: str) -> str:
     """As `match`, but it must be there."""
     names = list(names)

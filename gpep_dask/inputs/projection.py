@@ -12,13 +12,14 @@ from gpep_dask.preparation.units import parse_units
 
 _LAZY_CELLS = 1_000_000
 
+MAPPING_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+"""Any of these marks the variable that holds a projection."""
+
 
 def find_crs(data: xr.Dataset | None, source: Source) -> Any:
     """The source's `crs`, or else the file's grid mapping, as a ``pyproj.CRS``; None if there is neither."""
     held: list[Mapping[Any, Any]] = [] if data is None else [one.attrs for one in data.variables.values()]
-    mapping = next(
-        (attrs for attrs in held if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attrs)), None
-    )
+    mapping = next((attrs for attrs in held if MAPPING_ATTRS & set(attrs)), None)
     text = source.crs or (data is not None and mapping is None and data.attrs.get("crs"))
     if not text and mapping is None:
         return None

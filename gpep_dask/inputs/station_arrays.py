@@ -1,6 +1,7 @@
 """Stations in NetCDF and Zarr: CF's time series layouts, and files of one station."""
 
 from collections.abc import Iterator, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpep_dask.inputs.gathering import OTHERS
 from gpep_dask.inputs.names import find_roles, is_sensor_height
 from gpep_dask.inputs.projection import find_crs, to_geographic
 from gpep_dask.inputs.records import Reports
+from gpep_dask.inputs.small_netcdf import UNREAD
 from gpep_dask.inputs.source import Source
 from gpep_dask.preparation.blocks import computable, time_blocks
 from gpep_dask.preparation.times import BOUNDS_ATTRS
@@ -57,6 +59,7 @@ def read_station_file(
         for name, one in data.variables.items()
         if name not in used and name not in data.dims and one.dtype.kind in "fiub"
     ]
+    offered += data.encoding.get(UNREAD, [])
     chosen = offered if wanted is None else [found for name in wanted if (found := match(name, offered))]
     data = as_stated(data, chosen, roles.get("time"), source, label)
     if roles.get("time") in data.variables:
@@ -112,12 +115,7 @@ def _as_rows(
     offered: list[str],
 ) -> Reports:
     """Spread what describes a station over its observations."""
-    columns = {
-        name: one.squeeze()
-        if one.size == 1
-        else one.squeeze([dim for dim in one.dims if one.sizes[dim] == 1])
-        for name, one in (fields | values).items()
-    }
+    columns = {name: _squeezed(one) for name, one in (fields | values).items()}
     for name, one in data.variables.items():
         if "sample_dimension" in one.attrs:
             owner = {
@@ -134,17 +132,28 @@ def _as_rows(
         }
     sizes = {dim: size for role in fields for dim, size in columns[role].sizes.items()}
     rows = pd.DataFrame(
-        {
-            name: (one if one.dims == tuple(sizes) else one.set_dims(sizes)).values.ravel()
-            for name, one in columns.items()
-            if set(one.dims) <= set(sizes)
-        }
+        {name: _spread(one, sizes) for name, one in columns.items() if set(one.dims) <= set(sizes)}
     )
     if "station" not in rows and ("lat" not in rows or not columns["lat"].dims):
         rows["station"] = stem(label)
     attrs = {name: _kept_attrs(one) for name, one in columns.items()}
     is_undated = "time" in rows and rows["time"].hasnans
     return Reports(rows.dropna(subset=["time"]) if is_undated else rows, label, attrs, offered)
+
+
+def _squeezed(variable: xr.Variable) -> xr.Variable:
+    """This and `_spread` leave xarray's indexing aside, which costs more than a small file's values."""
+    if 1 not in variable.shape:
+        return variable
+    dims = [dim for dim, size in variable.sizes.items() if size != 1]
+    return xr.Variable(dims, variable.values.squeeze(), variable.attrs, fastpath=True)
+
+
+def _spread(variable: xr.Variable, sizes: dict[Any, int]) -> np.ndarray:
+    """A value for each row."""
+    if not variable.dims:
+        return variable.values.repeat(prod(sizes.values()))
+    return (variable if variable.dims == tuple(sizes) else variable.set_dims(sizes)).values.ravel()
 
 
 def as_reports(found: xr.Dataset | Reports, label: str) -> Iterator[Reports]:

@@ -48,7 +48,7 @@ class Reader:
 
     def dataset_or_reports(self, location: str) -> xr.Dataset | Reports:
         """A NetCDF file or a Zarr store."""
-        with datasets.open_dataset(location, self.source) as data:
+        with datasets.open_dataset(location, self.source, self.wanted) as data:
             return read_station_file(data, self.source, redacted(location), self.wanted)
 
     def reports(self, file: StationFile) -> Iterator[Reports]:

@@ -128,6 +128,31 @@ def test_every_cf_station_layout_gives_the_same(saved, layout):
     assert_is_the_network(open_stations(saved(xr.Dataset(SITES | LAYOUTS[layout])), ["rain"]))
 
 
+def test_a_small_file_keeps_what_describes_the_variable_that_is_asked_for(saved):
+    flag = {"flag_values": [0, 1], "flag_meanings": "good bad"}
+    ends = {"units": "days since 2001-01-01", "bounds": "edges"}
+    data = xr.Dataset(
+        {
+            "rain": ("time", [1.0, 2.5, np.nan], {"ancillary_variables": "verdict", "units": "mm"}),
+            "verdict": ("time", [1, 0, 0], flag),
+            "snow": ("time", [0.0, 1, 2]),
+            "edges": (("time", "side"), [[0, 1], [1, 2], [2, 3]]),
+            "easting": ("one", [500_000.0], {"standard_name": "projection_x_coordinate"}),
+            "northing": ("one", [5_000_000.0], {"standard_name": "projection_y_coordinate"}),
+            "mapping": ("one", [0], pyproj.CRS(32633).to_cf()),
+            "code": ("one", [b"A1"], {"cf_role": "timeseries_id"}),
+        },
+        {"time": ("time", [1, 2, 3], ends)},
+    )
+    path = saved(data, encoding=PACKED)
+    found = open_stations(path, ["RAIN"], flags=True).rename(RAIN="rain")
+    xr.testing.assert_identical(found, open_stations(path, flags=True)[["rain"]])
+    np.testing.assert_array_equal(found["rain"].sel(station="A1", time=DAYS), [np.nan, 2.5, np.nan])
+    assert found["lon"].item() == pytest.approx(15)
+    with pytest.raises(InputError, match="snow"):
+        open_stations(path, ["snov"])
+
+
 def test_station_files_of_different_periods_are_aligned_by_date(saved, tmp_path):
     saved(xr.Dataset({"rain": ("time", [1.0, 2, 3]), "lat": 40.0, "lon": -105.0}, {"time": DAYS}), "007.nc")
     saved(xr.Dataset({"rain": ("time", [5.0]), "lat": 41.0, "lon": -104.0}, {"time": DAYS[1:2]}), "B.nc")
