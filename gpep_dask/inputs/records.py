@@ -58,6 +58,17 @@ def group_rows(columns: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.flatnonzero(np.diff(highest, prepend=-1))
 
 
+def _group_sites(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """As `group_rows`. A site's rows mostly follow each other, so only the first of each run is looked up."""
+    is_start = np.zeros(columns[0].size, bool)
+    is_start[0] = True
+    for column in columns:
+        is_start[1:] |= column[1:] != column[:-1]
+    starts = np.flatnonzero(is_start)
+    codes, first = group_rows([column[starts] for column in columns])
+    return np.repeat(codes, np.diff(starts, append=is_start.size)), starts[first]
+
+
 class Records:
     """Dated reports as they arrive, in a few bytes each. A site is an id with a position."""
 
@@ -93,14 +104,13 @@ class Records:
         if not len(rows):
             return
         present = [name for name in SITE if name in rows]
-        codes, first = group_rows([rows[name] for name in present])
-        keys = [rows["station"].iloc[first].tolist()]
+        ids, spelled = pd.factorize(rows["station"].array, use_na_sentinel=False)
+        places = {name: rows[name].to_numpy(float) for name in present[1:]}
+        codes, first = _group_sites([ids, *places.values()])
+        keys = [spelled[ids[first]].tolist()]
         for name in SITE[1:]:  # infinity stands in for NaN, which equals nothing
-            keys.append(
-                np.nan_to_num(rows[name].to_numpy(float)[first], nan=np.inf).tolist()
-                if name in rows
-                else [np.inf] * first.size
-            )
+            place = places[name][first] if name in places else np.full(first.size, np.nan)
+            keys.append(np.where(np.isnan(place), np.inf, place).tolist())
         numbers = np.array(
             [self._sites.setdefault(key, len(self._sites)) for key in zip(*keys, strict=True)], np.int32
         )
