@@ -116,9 +116,12 @@ class Folder:
         import zarr
 
         from gpep_dask.outputs.store.bucket import BucketStore
+        from gpep_dask.outputs.store.disk import DiskStore
 
-        store: Any = self.location
-        if self.options is not None:
+        store: Any
+        if self.options is None:
+            store = DiskStore(self.location, read_only=mode == "r")
+        else:
             store = BucketStore.from_url(self.location, self.options, read_only=mode == "r")
         return zarr.open_group(store, mode=mode, zarr_format=zarr_format, use_consolidated=False)
 
