@@ -1,6 +1,7 @@
 """Running a case, and writing any lazy dataset."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
@@ -206,6 +207,7 @@ def run_case(
         job = plan_case(case)
         if executor is None and cluster.may_use_threads and (job.is_small or CPU_COUNT == 1):
             executor = LocalExecutor()
+            stack.enter_context(_without_distributed())
         stack.enter_context(_storage_faults(folder))
         writer = stack.enter_context(
             open_for_job(folder, job, case.store, public_keys(case), overwrite=overwrite, update=update)
@@ -235,6 +237,17 @@ def validate_case(case: Case, progress: Progress, *, on_cluster: bool) -> xr.Dat
             executor = stack.enter_context(_open_cluster(case, progress))
         stack.enter_context(dask.config.set(scheduler=Scheduler(executor, progress, "validate")))
         return find_method(case.method).validate(case)
+
+
+@contextmanager
+def _without_distributed() -> Iterator[None]:
+    """dask and xarray would import it only to look for a client, and do without if it is not installed."""
+    sys.modules.setdefault("distributed", None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if sys.modules["distributed"] is None:
+            del sys.modules["distributed"]
 
 
 def _require_batch_system(cluster: Cluster) -> None:

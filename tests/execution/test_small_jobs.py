@@ -1,5 +1,7 @@
 """Where a job computes when it is small, and how a tile's members share a task."""
 
+import subprocess
+import sys
 from contextlib import nullcontext
 from unittest import mock
 
@@ -35,6 +37,16 @@ def starts_workers(case):
 def test_a_small_job_starts_workers_only_if_they_are_asked_for(case, undisturbed, settings, expected):
     assert starts_workers(load_case(case, settings)) == expected
     xr.testing.assert_equal(cases.read(case.with_name("out.zarr")), undisturbed)
+
+
+def test_a_small_job_does_not_import_distributed(case):
+    lines = (
+        "import sys; from gpep_dask.cli import main",
+        f"try: main(['run', {str(case)!r}])",
+        "except SystemExit as end: print(end.code, [one for one in sys.modules if one[:11] == 'distributed'])",
+    )
+    run = subprocess.run([sys.executable, "-c", "\n".join(lines)], capture_output=True, text=True, check=True)
+    assert run.stdout.splitlines()[-1] == "0 []"
 
 
 def test_a_larger_job_starts_workers_unless_it_is_complete(case, monkeypatch):
