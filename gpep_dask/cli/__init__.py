@@ -1,21 +1,18 @@
 """The command line: parse, call, print. Commands import what they need, so that --help is quick."""
 
-import atexit
-import gc
 import signal
 import sys
 import warnings
 from typing import Any
 
+from gpep_dask.cli.process import prepare_process
 from gpep_dask.errors import GpepDaskError, InputError, InputWarning
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when done, 2 on bad input and 1 on anything else."""
     if arguments is None:  # the process is ours
-        # Searching the libraries' objects for cycles, as they load and at exit, costs a second.
-        gc.set_threshold(50_000, 50)
-        atexit.register(gc.freeze)
+        prepare_process()
     from gpep_dask.cli.commands import app
 
     # As an exception, a batch system's SIGTERM cancels our jobs and saves the ledger on its way out.

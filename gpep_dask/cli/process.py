@@ -1,0 +1,25 @@
+"""Starting and ending sooner, in a process that is the command's alone."""
+
+import atexit
+import gc
+import os
+from typing import Any
+
+_LIBRARY_OBJECTS = 400_000  # about as many as a run's imports make
+
+
+def prepare_process() -> None:
+    """Call it before importing any library."""
+    # Tasks use one thread each. NumPy and SciPy would start one for each core, which spin as they load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for cycles, as they load and at exit, costs a second.
+    gc.set_threshold(_LIBRARY_OBJECTS)
+    gc.callbacks.append(_spare_libraries)
+    atexit.register(gc.freeze)
+
+
+def _spare_libraries(*_: Any) -> None:
+    """At the first collection, set aside all that there is."""
+    gc.callbacks.remove(_spare_libraries)
+    gc.freeze()
+    gc.set_threshold(50_000, 50)
