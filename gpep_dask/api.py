@@ -26,6 +26,10 @@ from gpep_dask.outputs.settings import Storage
 from gpep_dask.outputs.store.folder import MANIFEST, Folder
 from gpep_dask.outputs.store.writer import open_for_job
 
+_EARLIER_DEFAULTS = (
+    "If an earlier release began the store, go on with that release's default: "
+    'estimator={"edition": 2} for kriging, or settings={"dry_mass": False} for EnSI-GAP.'
+)
 _STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google", "s3fs")
 
 
@@ -114,8 +118,8 @@ def write(
 ) -> xr.Dataset:
     """Write a lazy dataset to Zarr, one dask chunk at a time, and return it opened from there.
 
-    Calling it again with the same computation resumes; a store made by another is refused. A fit by
-    kriging is the same only with the `Estimator.edition` that its store was begun with.
+    Calling it again with the same computation resumes; a store made by another is refused. A store that
+    an earlier release began needs that release's `Estimator.edition` or `EnsiGap.dry_mass`.
 
     Parameters
     ----------
@@ -168,8 +172,8 @@ def write(
         with _storage_faults(folder), open_for_job(folder, job, options, {}, overwrite=overwrite) as writer:
             run_stages(job, writer, _executor(client or _current_client()), Progress())
     except StoreError as error:
-        if stored.keys() == tokens.keys() and stored != tokens:
-            error.add_note('If an earlier release began it by kriging, go on with estimator={"edition": 2}.')
+        if stored and stored != tokens:
+            error.add_note(_EARLIER_DEFAULTS)
         raise
     return folder.open("")
 

@@ -27,7 +27,11 @@ class Settings(BaseModel):
         """By value. A pickle holds a set, whose order differs between processes, and `write` must resume."""
         from dask.tokenize import normalize_token
 
-        return type(self).__qualname__, normalize_token(dict(self))
+        return type(self).__qualname__, normalize_token(self._identifying())
+
+    def _identifying(self) -> dict[str, Any]:
+        """The keys by which `write` knows a computation again."""
+        return dict(self)
 
     @classmethod
     def parse(cls, given: Any, argument: str) -> Self:

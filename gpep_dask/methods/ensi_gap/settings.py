@@ -1,6 +1,6 @@
 """The options of EnSI-GAP."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
@@ -62,6 +62,10 @@ class EnsiGap(Settings):
         if self.scale_min > self.scale_max:
             raise ValueError(f"scale_min ({self.scale_min:g}) is above scale_max ({self.scale_max:g})")
         return self
+
+    def _identifying(self) -> dict[str, Any]:
+        """Without `dry_mass`, the computation is that of the releases that lacked the key."""
+        return {key: value for key, value in self if key != "dry_mass" or value}
 
 
 class AnalysedVariable(Settings):

@@ -169,10 +169,9 @@ class Estimator(Settings):
     """Of kriging. The first has no climatology, and the second gives precipitation less spread.
     A store keeps the edition that it was begun with."""
 
-    def __dask_tokenize__(self) -> Any:
+    def _identifying(self) -> dict[str, Any]:
         """A new edition of kriging must not keep `write` from resuming another estimator's store."""
-        same = self if self.name == KRIGING else self.model_copy(update={"edition": 2})
-        return Settings.__dask_tokenize__(same)
+        return dict(self) if self.name == KRIGING else dict(self) | {"edition": 2}
 
     @field_serializer("name", "classifier", when_used="json")
     def _describe(self, learner: Any) -> str:
