@@ -1,5 +1,6 @@
 """How the editions of kriging about a climatology learn. They apply what they have learnt alike."""
 
+from math import inf
 from typing import NamedTuple
 
 
@@ -8,8 +9,8 @@ class Edition(NamedTuple):
 
     outlier: float
     """Times the median station's error, beyond which a station's normals are trusted less."""
-    all_noisy: bool
-    """Whether stations have their own nuggets for variables without occurrence too."""
+    noise_steps: float
+    """The record from which stations have their own nuggets for a variable without occurrence too."""
     prior_cases: float
     """What the prior coefficients of events and amounts count for. With few, their search does not settle."""
     spread_allowance: float
@@ -19,6 +20,6 @@ class Edition(NamedTuple):
 
 
 EDITIONS = {
-    2: Edition(outlier=2.6, all_noisy=False, prior_cases=4.0, spread_allowance=1.0, tail_penalty=0.05),
-    3: Edition(outlier=4.0, all_noisy=True, prior_cases=100.0, spread_allowance=1.25, tail_penalty=0.1),
+    2: Edition(outlier=2.6, noise_steps=inf, prior_cases=4.0, spread_allowance=1.0, tail_penalty=0.05),
+    3: Edition(outlier=4.0, noise_steps=28, prior_cases=100.0, spread_allowance=1.25, tail_penalty=0.1),
 }

@@ -76,7 +76,7 @@ class KrigingModel:
         kriging = anomalies.kriging(self.regions, self.neighbours, learnt)
         plain = kriging.withheld(anomalies.trends(network.sites))
         learnt = learnt | {"usual_variance": kriging.usual_variance(plain)}
-        if self.variable.occurrence or self.edition.all_noisy:
+        if self.variable.occurrence or network.steps.size >= self.edition.noise_steps:
             learnt["noise"] = covariance.station_noise(
                 kriging.errors(plain), plain.variance, plain.nugget[:, 0]
             )
