@@ -152,6 +152,7 @@ def test_a_released_store_is_updated_where_its_reports_differ(tmp_path, command)
     assert "tmean_flag" not in after["stations"]
 
 
+@slow
 def test_a_store_keeps_the_defaults_that_it_was_begun_with(case, monkeypatch):
     expected = cases.run(case, "output=whole.zarr")
     cases.run(case, "time.end=2001-01-12")
@@ -188,6 +189,7 @@ def test_only_a_value_that_differs_is_a_change(stored, wanted, change):
     assert list(found) == ([change] if change else [])
 
 
+@slow
 def test_an_update_reaches_the_statistics_of_its_month_alone(tmp_path):
     network = networks.stations(12, 70, prcp=networks.rain, tmin=networks.temperature)
     rows = network.assign(tmax=network["tmin"] + 9).to_dataframe(["time", "station"]).round(2).reset_index()

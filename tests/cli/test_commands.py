@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpep_dask.case.registry import PACKAGES
 from tests import cases
+from tests.marks import slow
 
 
 def test_help_imports_no_heavy_library():
@@ -16,7 +17,7 @@ def test_help_imports_no_heavy_library():
     assert "validate" in done.stdout and not re.search(r"\| +(numpy|dask|pandas|pydantic)\n", done.stderr)
 
 
-@pytest.mark.parametrize("method", PACKAGES)
+@pytest.mark.parametrize("method", [pytest.param(one, marks=[slow] * (one == "correct")) for one in PACKAGES])
 def test_every_demo_runs_validates_reports_and_exports(command, tmp_path, method):
     status, output = command("demo", method, "--output", tmp_path)
     assert status == 0 and "report.html" in output, output

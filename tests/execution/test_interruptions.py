@@ -9,8 +9,10 @@ import zarr
 
 from gpep_dask import GpepDaskError
 from tests import cases
+from tests.marks import slow
 
 
+@slow
 def test_a_killed_worker_is_replaced(start, assert_recovered, tmp_path):
     driver = start("--workers", "2", "--set", "cluster.performance_report=performance.html")
     worker, kept = driver.stalled_worker(), driver.finished_members()

@@ -16,6 +16,7 @@ from gpep_dask.execution import clusters
 from gpep_dask.execution.executors import LocalExecutor
 from gpep_dask.execution.progress import Progress
 from tests import cases
+from tests.marks import slow
 
 
 def starts_workers(case):
@@ -56,6 +57,7 @@ def test_a_larger_job_starts_workers_unless_it_is_complete(case, monkeypatch):
     assert not starts_workers(load_case(case))
 
 
+@slow
 def test_the_members_of_a_tile_are_written_by_one_task(case, monkeypatch):
     class Watching(LocalExecutor):
         threads = 1

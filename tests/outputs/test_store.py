@@ -13,6 +13,7 @@ from gpep_dask.execution import runner
 from gpep_dask.execution.executors import LocalExecutor
 from gpep_dask.outputs.store.arrays import chunk_shape
 from tests import cases
+from tests.marks import slow
 
 
 def test_the_layout(undisturbed):
@@ -58,6 +59,7 @@ def test_more_members_and_later_dates_extend_a_store(case, undisturbed, zarr_for
     assert first.stat().st_mtime_ns == written
 
 
+@slow
 def test_a_record_that_grows_keeps_the_tuned_parameters(tmp_path):
     rows, kriging = cases.table(), ("estimator.name=kriging", "correlation.source=errors")
     early = cases.run(cases.write_case(tmp_path, rows[rows["time"] < "2001-01-13"]), *kriging)

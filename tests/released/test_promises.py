@@ -7,6 +7,7 @@ import xarray as xr
 
 import gpep_dask
 from tests import cases
+from tests.marks import slow
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
@@ -30,6 +31,7 @@ def test_a_released_store_opens_whole_and_can_be_extended(tmp_path, command, arc
     assert extended["tmean"].notnull().all()
 
 
+@slow
 def test_a_released_store_of_kriging_extends_with_the_model_it_was_begun_with(tmp_path, command):
     """`extended.nc` is what the first release made of the same store, with more days and members."""
     shutil.unpack_archive(HERE / "format-1-kriging.tar.gz", tmp_path, filter="data")

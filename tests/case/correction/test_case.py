@@ -29,6 +29,7 @@ def test_units_are_reconciled_and_a_stored_model_serves_another_period(tmp_path)
     xr.testing.assert_equal(again.to_dataset(), first.to_dataset())
 
 
+@slow
 def test_members_are_corrected_in_one_run_that_reports_its_bounds_in_readable_units(tmp_path, command):
     case = METHOD.write_demo(tmp_path)
     model, observed = (

@@ -4,6 +4,7 @@ import xarray as xr
 
 import gpep_dask
 from tests import cases, networks
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
 
@@ -36,6 +37,7 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
+@slow
 def test_a_case_gives_what_python_does_and_extends_and_reports(case, command):
     status, output = command("check", case)
     assert status == 0 and "normals.nc, adjusted to the stations" in output

@@ -14,6 +14,7 @@ from gpep_dask.case.ensi_gap.inputs import read_inputs
 from gpep_dask.case.load import load_case
 from gpep_dask.methods.ensi_gap import blocks
 from gpep_dask.methods.ensi_gap.settings import PARAMETERS
+from tests.marks import slow
 
 WORKFLOWS = Path(__file__).parents[3] / "workflows"
 FEW = "ensi_gap.max_observations=30"
@@ -164,6 +165,7 @@ def test_the_ensemble_and_close_fits_help_in_the_papers_experiment():
 
 
 @pytest.mark.filterwarnings("ignore::gpep_dask.InputWarning")
+@slow
 def test_beats_gridpp_and_the_background_at_withheld_gauges(real_data, tmp_path):
     skill = runpy.run_path(str(WORKFLOWS / "benchmarks/ensi_gap_skill.py"))
     oslo = skill["oslo"](real_data / "oslo-meps-2017", tmp_path)
