@@ -40,7 +40,8 @@ def test_zarr_reads_them_as_it_reads_its_own(tmp_path, shape, compression):
     for region in regions(shape):
         assert shards.is_one(region, values[region].shape)
         path = shards.write(region, values[region])
-        assert path.stat().st_size == (tmp_path / "b" / path.relative_to(tmp_path / "a")).stat().st_size
+        # The oldest zarr that we allow shuffles single bytes, and so compresses less.
+        assert path.stat().st_size <= (tmp_path / "b" / path.relative_to(tmp_path / "a")).stat().st_size
     np.testing.assert_array_equal(root["a"][...], values)
     np.testing.assert_array_equal(root["a"][:, -1, -1], values[:, -1, -1])  # by the index, not as a whole
     ours.resize((200, *shape[1:]))
