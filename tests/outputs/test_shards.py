@@ -29,6 +29,11 @@ def regions(shape):
     )
 
 
+def absent_chunks(shard):
+    """By its index, which has an offset and a length for each of four chunks, and then a checksum."""
+    return (np.frombuffer(shard.read_bytes()[-68:-4], "<i8") == -1).tolist()
+
+
 @pytest.mark.parametrize("compression", ["lz4", "zstd"])
 @pytest.mark.parametrize("shape", [(64, 160, 80), (65, 170, 81), (100, 250, 7)])
 def test_zarr_reads_them_as_it_reads_its_own(tmp_path, shape, compression):
@@ -40,8 +45,7 @@ def test_zarr_reads_them_as_it_reads_its_own(tmp_path, shape, compression):
     for region in regions(shape):
         assert shards.is_one(region, values[region].shape)
         path = shards.write(region, values[region])
-        # The oldest zarr that we allow shuffles single bytes, and so compresses less.
-        assert path.stat().st_size <= (tmp_path / "b" / path.relative_to(tmp_path / "a")).stat().st_size
+        assert absent_chunks(path) == absent_chunks(tmp_path / "b" / path.relative_to(tmp_path / "a"))
     np.testing.assert_array_equal(root["a"][...], values)
     np.testing.assert_array_equal(root["a"][:, -1, -1], values[:, -1, -1])  # by the index, not as a whole
     ours.resize((200, *shape[1:]))
