@@ -111,13 +111,12 @@ def field_parameters(problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
 
 
 def _from_errors(template: xr.Dataset, problem: Problem, parameters: xr.Dataset) -> xr.Dataset:
+    """In a task for each variable, except where `write` knows released stores by their single task."""
     recipe, sample = problem.recipe, _sample(problem)
     if not recipe.regional or recipe.estimator.edition == 2:
         return in_one_task(structure.from_errors, template, sample, parameters, recipe, problem.correlation)
-    errors_of, inputs = (
-        dask.delayed(structure.errors_of, pure=True),
-        [*map(as_argument, (sample, parameters))],
-    )
+    errors_of = dask.delayed(structure.errors_of, pure=True)
+    inputs = as_argument(sample), as_argument(parameters)
     found = {name: errors_of(name, *inputs, recipe) for name in structure.parents_first(recipe.variables)}
     return in_one_task(structure.joined_errors, template, found, recipe, problem.correlation)
 
