@@ -6,6 +6,7 @@ is still in the processor's cache, takes half the time.
 
 import uuid
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -62,11 +63,13 @@ class Shards:
         numbers = (str(part.start // side) for part, side in zip(region, self.shard, strict=True))
         path = self.folder.joinpath("c", *numbers)
         path.parent.mkdir(parents=True, exist_ok=True)
+        # Unlike `drafted`, a name of its own: a worker that was given up may still be writing this block.
         draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
         index = np.full((*np.floor_divide(self.shard, self.chunk), 2), _ABSENT, "<u8")
+        counts = [ceil(size / side) for size, side in zip(values.shape, self.chunk, strict=True)]
         try:
             with draft.open("wb") as file:
-                for place in np.ndindex(*-np.floor_divide(values.shape, np.negative(self.chunk))):
+                for place in np.ndindex(*counts):
                     index[place] = file.tell(), file.write(self.compressor.encode(self._chunk(values, place)))
                 file.write(index.tobytes() + google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
             return draft.replace(path)
