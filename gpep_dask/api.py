@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import dask
@@ -11,6 +11,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from gpep_dask.case.begun import as_begun, plan_case
+from gpep_dask.case.computations import dataset_as_begun, stored_tokens, tokens_of
 from gpep_dask.case.load import load_case, public_keys
 from gpep_dask.case.registry import PACKAGES, find_method
 from gpep_dask.case.schema import Case
@@ -23,11 +24,12 @@ from gpep_dask.execution.runner import run_stages
 from gpep_dask.execution.settings import Cluster
 from gpep_dask.locations import redacted
 from gpep_dask.outputs.settings import Storage
-from gpep_dask.outputs.store.folder import MANIFEST, Folder
+from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.writer import open_for_job
 
 _EARLIER_DEFAULTS = (
-    "If an earlier release began the store, go on with that release's default: "
+    "If an earlier release began the store, and your program selects from or computes with this package's "
+    "results before writing them, give that release's default: "
     'estimator={"edition": 2} for kriging, or settings={"dry_mass": False} for EnSI-GAP.'
 )
 _STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google", "s3fs")
@@ -118,8 +120,8 @@ def write(
 ) -> xr.Dataset:
     """Write a lazy dataset to Zarr, one dask chunk at a time, and return it opened from there.
 
-    Calling it again with the same computation resumes; a store made by another is refused. A store that
-    an earlier release began needs that release's `Estimator.edition` or `EnsiGap.dry_mass`.
+    Calling it again with the same computation resumes; a store made by another is refused. Results of this
+    package's functions go on with the defaults of the release that began their store.
 
     Parameters
     ----------
@@ -164,8 +166,9 @@ def write(
     """
     data = dataset.to_dataset() if isinstance(dataset, xr.DataArray) else dataset
     folder = Folder(str(store), storage_options)
-    stored = _stored_tokens(folder)
-    tokens = _tokens(data, stored)
+    stored = {} if overwrite else stored_tokens(folder)
+    data = dataset_as_begun(data, stored, folder.label)
+    tokens = tokens_of(data, stored)
     job = Job([Stage("data", lambda *_: {"": data})], {}, lambda _: tokens)
     options = Storage.parse(storage or {}, "storage")
     try:
@@ -176,25 +179,6 @@ def write(
             error.add_note(_EARLIER_DEFAULTS)
         raise
     return folder.open("")
-
-
-def _stored_tokens(folder: Folder) -> Mapping[str, str]:
-    with suppress(Exception):  # opening the store for writing explains what is wrong with it
-        return dict((folder.read(MANIFEST) or {})["inputs"])
-    return {}
-
-
-def _tokens(data: xr.Dataset, stored: Mapping[str, str]) -> dict[str, str]:
-    """Earlier releases left `grid_mapping` off some fields, and what they began is the same computation."""
-    tokens = {}
-    for name, variable in data.variables.items():
-        unmapped = variable.copy(deep=False)
-        unmapped.attrs.pop("grid_mapping", None)
-        is_earlier = "grid_mapping" in variable.attrs and stored.get(str(name)) == dask.base.tokenize(
-            unmapped
-        )
-        tokens[str(name)] = dask.base.tokenize(unmapped if is_earlier else variable)
-    return tokens
 
 
 def run_case(

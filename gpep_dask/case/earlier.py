@@ -3,6 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+EARLIER_ARGUMENTS: list[dict[str, dict[str, Any]]] = [
+    {"Estimator": {"edition": 2}, "EnsiGap": {"dry_mass": False}},
+]
+"""For Python's functions: the defaults in which each earlier release differs, by settings class."""
+
 
 def earlier_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
     """For a store with these `Job.settings`. A new key needs an entry only if its default changes results."""

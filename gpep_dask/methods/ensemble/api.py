@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from gpep_dask.calls import repeatable
 from gpep_dask.errors import InputError
 from gpep_dask.methods.ensemble.blocks import Drawing, Support, draw_members, field_structures
 from gpep_dask.methods.ensemble.distribution import TAIL_SIGNS
@@ -31,6 +32,7 @@ from gpep_dask.numerics.lazy import as_argument, blank, shared
 MEMBER_ATTRS = {"standard_name": "realization", "long_name": "ensemble member"}
 
 
+@repeatable()
 def ensemble(
     fit: xr.Dataset,
     members: int | Sequence[int] = 10,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpep_dask.calls import repeatable
 from gpep_dask.errors import InputError
 from gpep_dask.methods.ensi_gap.observations import on_background_steps
 from gpep_dask.methods.ensi_gap.problem import Problem
@@ -19,6 +20,7 @@ from gpep_dask.preparation.arguments import GivenUnits, prepare_dataset, restore
 _ANALYSIS_SPACE = {"_mu": None, "_sigma": 1, "_ensemble_variance": 2, "_unexplained_variance": 2}
 
 
+@repeatable(settings=EnsiGap)
 def ensi_gap(
     stations: xr.Dataset | Sequence[xr.Dataset],
     background: xr.Dataset,

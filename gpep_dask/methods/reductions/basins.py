@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from gpep_dask.calls import repeatable
 from gpep_dask.errors import InputError
 from gpep_dask.methods.reductions.settings import Banding
 from gpep_dask.methods.reductions.weights import Weights, weigh
@@ -16,6 +17,7 @@ from gpep_dask.numerics.weighted_means import Fold, TiledWeights
 BASIN_BLOCK = 2048
 
 
+@repeatable()
 def basin_means(
     data: xr.Dataset | xr.DataArray,
     basins: xr.DataArray,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpep_dask.calls import repeatable
 from gpep_dask.errors import InputError, suggestion, warn
 from gpep_dask.methods.reductions.periods import Periods
 from gpep_dask.methods.reductions.settings import Statistics
@@ -14,6 +15,7 @@ from gpep_dask.preparation.times import describe_times, has_dates
 from gpep_dask.preparation.units import parse_units
 
 
+@repeatable()
 def member_statistics(
     members: xr.Dataset, settings: Statistics | Mapping[str, Any] | None = None
 ) -> xr.Dataset:

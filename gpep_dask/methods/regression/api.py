@@ -5,14 +5,16 @@ from typing import Any
 
 import xarray as xr
 
+from gpep_dask.calls import repeatable
 from gpep_dask.errors import InputError
 from gpep_dask.methods.regression.checks import Predictors, Variables, pose, with_heights
 from gpep_dask.methods.regression.given_units import fit_in_given_units, prepare_arguments, prepare_sources
 from gpep_dask.methods.regression.parameters import estimator_parameters, field_parameters
-from gpep_dask.methods.regression.settings import Correlation
+from gpep_dask.methods.regression.settings import Correlation, Estimator
 from gpep_dask.numerics.layout import spatial_chunks
 
 
+@repeatable(estimator=Estimator)
 def regress(
     stations: xr.Dataset,
     target: xr.Dataset,

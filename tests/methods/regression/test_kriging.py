@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpep_dask import StoreError, cross_validate, ensemble, regress, write
+from gpep_dask import cross_validate, ensemble, regress
 from gpep_dask.case.ensemble.synthetic import Mountains
 from gpep_dask.methods.regression.kriging import kernels, trends
 from gpep_dask.methods.regression.kriging.covariance import Kriging
@@ -109,15 +109,3 @@ def test_kriging_editions_do_not_change_what_write_knows_another_estimator_by():
 
     assert token("local-regression") == token("local-regression", edition=2)
     assert token("kriging") != token("kriging", edition=2)
-
-
-def test_write_does_not_mix_editions_and_says_how_to_go_on(tmp_path):
-    network, store = networks.stations(t=networks.temperature), tmp_path / "fit.zarr"
-    second, third = (
-        regress(network, networks.grid(2, 2), {"t": "temperature"}, estimator=one)["t"]
-        for one in ({"edition": 2}, {})
-    )
-    write(second, store)
-    with pytest.raises(StoreError, match='"edition": 2'):
-        write(third, store)
-    np.testing.assert_array_equal(write(second, store)["t"], second)
