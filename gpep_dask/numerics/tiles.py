@@ -120,9 +120,9 @@ def _boxes(name: str, tasks: Mapping[Any, Any], shape: tuple[int, ...], sources:
     return da.Array(graph, name, tuple((1,) * n for n in shape), meta=np.empty((0,) * len(shape), BOX))
 
 
-def _take(held: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _take(held: np.ndarray, rows: np.ndarray) -> dict[Any, np.ndarray]:
     return {key: array[rows] for key, array in unbox(held).items()}
 
 
-def _join(order: np.ndarray, ndim: int, *pieces: Mapping[str, np.ndarray]) -> np.ndarray:
+def _join(order: np.ndarray, ndim: int, *pieces: Mapping[Any, np.ndarray]) -> np.ndarray:
     return box({key: np.concatenate([one[key] for one in pieces])[order] for key in pieces[0]}, (1,) * ndim)

@@ -23,16 +23,21 @@ Box = np.ndarray
 ROLES = ("model", "reference")
 
 
-def training_rows(month: Box, *blocks: Block, recipe: Recipe) -> dict[str, np.ndarray]:
+def by_cell(*blocks: Block, spatial: int) -> dict[int, np.ndarray]:
+    """Blocks ``(..., space)`` by their number, with the cell first."""
+    return {number: cells_first(block, spatial) for number, block in enumerate(blocks)}
+
+
+def training_rows(month: Box, records: Box, recipe: Recipe) -> dict[str, np.ndarray]:
     """The month's rows of each source, as ``(cell, variable, member, step)``.
 
-    `blocks` are the model's variables and then the reference's, each ``(member, step, space)``.
+    `records` are the model's variables and then the reference's, each ``(cell, member, step)``.
     """
     _, rows_by_role, _ = unbox(month)
-    count = len(recipe.variables)
+    series, count = list(unbox(records).values()), len(recipe.variables)
     return {
-        role: np.stack([_rows(one, rows) for one in variables], axis=1)
-        for role, variables, rows in zip(ROLES, (blocks[:count], blocks[count:]), rows_by_role, strict=True)
+        role: np.stack([one[..., rows] for one in variables], axis=1)
+        for role, variables, rows in zip(ROLES, (series[:count], series[count:]), rows_by_role, strict=True)
     }
 
 
@@ -65,16 +70,15 @@ def revise_strengths(sums: Box, tried: Block, rule: Callable[[Block, Block], Blo
     return rule(np.sum(list(sums["value"].flat), axis=0), tried).astype(np.float32)
 
 
-def applying_rows(month: Box, *blocks: Block, recipe: Recipe) -> dict[str, np.ndarray]:
+def applying_rows(month: Box, records: Box, parameters: Box, recipe: Recipe) -> dict[str, np.ndarray]:
     """The month's rows of one member, as `values`, and the month's parameters, each with the cell first.
 
-    `blocks` are the variables, each ``(1, step, space)``, and then the parameters of `Recipe.shapes`.
+    `records` are the variables, each ``(cell, 1, step)``, and `parameters` those of `Recipe.shapes`.
     """
     _, rows, _ = unbox(month)
-    count, spatial = len(recipe.variables), blocks[0].ndim - 2
-    values = np.stack([_rows(one, rows)[:, 0] for one in blocks[:count]], axis=1)
-    parameters = (cells_first(one[0], spatial) for one in blocks[count:])
-    return {"values": values, **dict(zip(recipe.shapes(), parameters, strict=True))}
+    values = np.stack([one[:, 0, rows] for one in unbox(records).values()], axis=1)
+    named = zip(recipe.shapes(), unbox(parameters).values(), strict=True)
+    return {"values": values, **{key: one[:, 0] for key, one in named}}
 
 
 def correct_tile(
@@ -107,10 +111,6 @@ def diagnostic_of(months: Box, lat: Block, key: str, v: int) -> Block:
     """One of `DIAGNOSTICS` of one member, as ``(member, space)``."""
     counts = (one.bounded if key == "bounded" else small for one, small in months["value"].flat)
     return np.sum([count[:, v] for count in counts], axis=0, dtype=np.float32).reshape(1, *lat.shape)
-
-
-def _rows(block: Block, rows: np.ndarray) -> np.ndarray:
-    return cells_first(block[:, rows], block.ndim - 2)
 
 
 def _pooled(held: Box, calendars: Sequence[Calendar]) -> tuple[list[np.ndarray], list[Calendar]]:

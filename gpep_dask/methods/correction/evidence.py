@@ -37,10 +37,12 @@ class Trial:
     def __init__(
         self, values: list[np.ndarray], calendars: list[Calendar], cells: Cells, month: int, recipe: Recipe
     ) -> None:
-        self._model, self._cells, self._month, self._recipe = values[0], cells, month, recipe
+        self._cells, self._month, self._recipe = cells, month, recipe
         seen, unseen = zip(*(_halves(one, month) for one in calendars), strict=True)
         model_rows, reference_rows = (one.chosen & (one.months == month) for one in unseen)
-        self._calendar, self._steps = unseen[0], unseen[0].steps[model_rows]
+        kept = unseen[0].for_applying(month)  # every trial waits in memory for the others
+        self._model, self._calendar = values[0][:, :, kept], unseen[0].take(kept)
+        self._steps = unseen[0].steps[model_rows]
         self._mapped: _Correlations = {}
         if model_rows.any() and reference_rows.any():
             self._parameters = train_month(values, list(seen), cells, month, recipe)

@@ -13,7 +13,8 @@ from gpep_dask.methods.correction import blocks
 from gpep_dask.methods.correction.evidence import best_strengths, full_strengths, harmless_strengths
 from gpep_dask.methods.correction.margins import LEVELS
 from gpep_dask.methods.correction.notices import DIAGNOSTICS
-from gpep_dask.methods.correction.recipe import Calendar, Cells, Recipe
+from gpep_dask.methods.correction.reading import MONTH, Tasks
+from gpep_dask.methods.correction.recipe import Calendar, Recipe
 from gpep_dask.methods.correction.settings import Correction
 from gpep_dask.methods.correction.strengths import DEPENDENCES
 from gpep_dask.methods.correction.tiling import Tiling
@@ -30,8 +31,7 @@ _ATTRIBUTE = "correction"  # of a fit, with its variables and settings as JSON
 _REVISION = 2  # the first release recorded none
 _UNRECORDED_AT_FIRST = {"tail_limit", "dependence"}
 
-# The axes of the blockwise calls, beside `Tiling.index`.
-_MONTH, _PATCH = "k", "p"
+# The axes of the blockwise calls, beside those of `Tasks`.
 _STRENGTHS = "vd"  # variable and dependence
 _RECORDS = ("ab", "cd")  # member and step of the model, and of the reference, which has others
 
@@ -56,17 +56,12 @@ def trained(
     recipe = Recipe(_wet(kinds), settings, seed, season, early_fit=first_release, early_store=first_release)
     tiling = Tiling(model, recipe, chunks)
     months = _training_months(calendars, season)
-    by_month = _MONTH + tiling.index
     series = [
         (_series(source[name], tiling, members=-1), record + tiling.index)
         for source, record in zip(sources, _RECORDS, strict=True)
         for name in kinds
     ]
-    held = boxed_blockwise(blocks.training_rows, by_month, (months, _MONTH), *series, recipe=recipe)
-    read, cells = _with_cells(held, tiling, tiling.with_parents(), recipe)
-    fitted = boxed_blockwise(
-        blocks.train_tile, by_month, (read, by_month), (cells, tiling.index), (months, _MONTH), recipe=recipe
-    )
+    fitted = _in_months(blocks.train_tile, Tasks(tiling, recipe, tiling.with_parents()), months, series)
     coords = {"month": np.arange(1, 13), "source": np.array(blocks.ROLES, object), "level": LEVELS}
     fit = xr.Dataset(
         {key: _parameter(fitted, key, dims, tiling) for key, dims in recipe.shapes().items()},
@@ -76,7 +71,7 @@ def trained(
         stated = {key: value for key, value in reference[name].attrs.items() if key == "units"}
         fit[f"{name}_baseline"].attrs, fit[f"{name}_quantiles"].attrs = stated, dict(stated)
     if settings.name == "spcde" and settings.dependence == "cross-validated" and not first_release:
-        fit = fit.assign(strength=_strengths(held, months, tiling, recipe))
+        fit = fit.assign(strength=_strengths(series, months, tiling, recipe))
     return fit.assign_attrs({_ATTRIBUTE: _description(kinds, recipe)})
 
 
@@ -110,7 +105,7 @@ def corrected(
 ) -> xr.Dataset:
     """The corrected model. Without `diagnostics`, its blocks warn of what those would show."""
     calendar, tiling = _calendar(model, time, "model"), Tiling(model, recipe, chunks)
-    months = _corrected_months(fit, model, calendar, tiling, recipe), _MONTH + MEMBER + tiling.index
+    months = _corrected_months(fit, model, calendar, tiling, recipe), MONTH + MEMBER + tiling.index
     lat, lon = ((da.from_array(one, tiling.chunks), tiling.index) for one in (tiling.lat, tiling.lon))
     by_month = np.argsort(calendar.months[calendar.chosen], kind="stable")
     by_date = one_each([np.argsort(by_month)], ()), SCALAR
@@ -145,24 +140,21 @@ def _corrected_months(
     numbers, space = np.unique(calendar.months[calendar.chosen]).tolist(), tiling.index
     rows = {month: calendar.for_applying(month) for month in numbers}
     months = one_each([(month, one, calendar.take(one)) for month, one in rows.items()], (len(numbers),))
-    arrays: list[Indexed] = [
-        (_series(model[name], tiling, members=1), MEMBER + STEP + space) for name in recipe.variables
-    ]
+    series = [(_series(model[name], tiling, members=1), MEMBER + STEP + space) for name in recipe.variables]
+    parameters = []
     for key, dims in recipe.shapes().items():
         sizes = {"month": 12, **dims, **dict(zip(tiling.dims, tiling.shape, strict=True))}
         parameter = in_blocks(fit[key].variable, sizes, sizes | {"month": 1} | tiling.lengths)
-        arrays.append((parameter.blocks[numbers], (_MONTH, *dims, *space)))
-    each = _MONTH + MEMBER + space
-    held = boxed_blockwise(blocks.applying_rows, each, (months, _MONTH), *arrays, recipe=recipe)
-    read, cells = _with_cells(held, tiling, tiling.with_ancestors(), recipe)
+        parameters.append((parameter.blocks[numbers], (MONTH, *dims, *space)))
+    tasks = Tasks(tiling, recipe, tiling.with_ancestors())
     strengths = fit["strength"].variable.chunk(-1).data if "strength" in fit else full_strengths(recipe)
     return boxed_blockwise(
         blocks.correct_tile,
-        each,
-        (read, each),
+        MONTH + MEMBER + space,
+        tasks.applying_rows(months, series, parameters),
         (da.asarray(strengths), _STRENGTHS),
-        (cells, space),
-        (months, _MONTH),
+        tasks.boxed_cells,
+        (months, MONTH),
         (_streams(model, recipe), MEMBER),
         recipe=recipe,
     )
@@ -184,14 +176,18 @@ def _training_months(calendars: list[Calendar], season: int) -> da.Array:
     return one_each(months, (12,))
 
 
-def _strengths(held: da.Array, months: da.Array, tiling: Tiling, recipe: Recipe) -> xr.DataArray:
+def _in_months(
+    function: Callable[..., Any], tasks: Tasks, months: da.Array, series: Sequence[Indexed]
+) -> da.Array:
+    """What a function of `blocks` trains for each of the `tasks` in each month."""
+    rows, each = tasks.training_rows(months, series), MONTH + tasks.index
+    return boxed_blockwise(function, each, rows, tasks.boxed_cells, (months, MONTH), recipe=tasks.recipe)
+
+
+def _strengths(series: Sequence[Indexed], months: da.Array, tiling: Tiling, recipe: Recipe) -> xr.DataArray:
     """How much of each dependence to correct, from trials on some patches in every month."""
-    patches, each = tiling.patches(), _MONTH + _PATCH
-    read = tiling.gather(held, [one.ids for one in patches], (len(patches),))
-    cells = one_each(patches, (len(patches),))
-    trials = boxed_blockwise(
-        blocks.train_patch, each, (read, each), (cells, _PATCH), (months, _MONTH), recipe=recipe
-    )
+    patches = Tasks(tiling, recipe, tiling.patches(), are_patches=True)
+    trials, each = _in_months(blocks.train_patch, patches, months, series), MONTH + patches.index
     strengths = da.asarray(full_strengths(recipe))
     for rule in (best_strengths, harmless_strengths):
         sums = boxed_blockwise(blocks.try_strengths, each, (trials, each), (strengths, _STRENGTHS))
@@ -212,20 +208,9 @@ def _strengths(held: da.Array, months: da.Array, tiling: Tiling, recipe: Recipe)
     )
 
 
-def _with_cells(
-    held: da.Array, tiling: Tiling, cells: list[Cells], recipe: Recipe
-) -> tuple[da.Array, da.Array]:
-    """What each tile's task reads, and its `Cells`."""
-    if recipe.settings.neighbours:
-        held = tiling.gather(held, [one.ids for one in cells], tiling.counts)
-    return held, one_each(cells, tiling.counts)
-
-
 def _parameter(fitted: da.Array, key: str, dims: Mapping[str, int], tiling: Tiling) -> xr.Variable:
-    trained = fitted, _MONTH + tiling.index
-    values = _over_tiles(
-        blocks.parameter_of, (_MONTH, *dims), tiling, [trained], new_axes=dict(dims), key=key
-    )
+    trained = fitted, MONTH + tiling.index
+    values = _over_tiles(blocks.parameter_of, (MONTH, *dims), tiling, [trained], new_axes=dict(dims), key=key)
     return xr.Variable(("month", *dims, *tiling.dims), values)
 
 
