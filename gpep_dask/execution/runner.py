@@ -3,7 +3,7 @@
 import itertools
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,7 +113,8 @@ class _StageRun:
         # Last dimension first: the blocks of one tile, which share most inputs, go in one batch.
         keys = sorted(tasks, key=places.__getitem__)
         outputs = {}
-        for group in self._joined(keys, meanings):
+        together = self._together(keys, meanings)
+        for group in together or self._joined(keys, meanings):
             key = group[0]
             if len(group) > 1:
                 key = (name, "joined", *key[1:])
@@ -125,6 +126,8 @@ class _StageRun:
             # With few blocks, the work inside each is what keeps the workers busy.
             if self.stage.axes and len(keys) >= FEWEST_FOLDED:
                 needed = folded(needed, chosen)
+            elif together and (joined := [key for key in chosen if len(outputs[key]) > 1]):
+                needed = folded(needed, joined)
             yield Batch(needed, {key: outputs[key] for key in chosen}, bool(self.stage.apart_along))
 
     def _even_parts(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
@@ -136,12 +139,19 @@ class _StageRun:
     def _few_tiles(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
         """The tasks of each batch, which has a whole tile for each thread."""
         by_tile = defaultdict(list)
-        for key, ((blocks, index), *_) in outputs.items():
-            place = dict(zip(blocks.dims, index, strict=True))
-            by_tile[tuple(map(place.get, self.stage.apart_along))].append(key)
+        for key, (block, *_) in outputs.items():
+            by_tile[_place(block, self.stage.apart_along)].append(key)
         tiles = list(by_tile.values())
         for first in range(0, len(tiles), self.threads):
             yield list(itertools.chain(*tiles[first : first + self.threads]))
+
+    def _together(self, keys: list[Any], meanings: Mapping[Any, Block]) -> list[list[Any]]:
+        """The blocks of each task, if the stage has them `together_along` some dimensions."""
+        by_place = defaultdict(list)
+        for key in keys if self.stage.together_along else ():
+            place = _place(meanings[key], self.stage.together_along)
+            by_place[key if None in place else place].append(key)
+        return list(by_place.values())
 
     def _joined(self, keys: list[Any], meanings: Mapping[Any, Block]) -> list[list[Any]]:
         """The blocks of each task."""
@@ -154,6 +164,12 @@ class _StageRun:
         in_flight = min(len(keys), self.batch_size)
         most = int(np.clip(in_flight // (_TASKS_PER_THREAD * self.threads), 1, _MOST_JOINED))
         return [run[first : first + most] for run in runs for first in range(0, len(run), most)]
+
+
+def _place(block: Block, dims: Collection[str]) -> tuple[int | None, ...]:
+    """A block's number along each of `dims`; None along one that it lacks."""
+    blocks, index = block
+    return tuple(map(dict(zip(blocks.dims, index, strict=True)).get, dims))
 
 
 def _all_written(*_: None) -> None:

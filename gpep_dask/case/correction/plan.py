@@ -58,6 +58,7 @@ def _stages(inputs: Inputs) -> list[Stage]:
         stored_bytes=fit.nbytes,
         task_bytes=WORKSPACE_BYTES + members * record_bytes,
         apart_along=list(lengths) if trains_apart else (),
+        together_along=["month", *lengths] if trains_apart else (),
     )
     apply = Stage(
         "apply",

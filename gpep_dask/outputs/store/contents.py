@@ -89,6 +89,8 @@ class Stage:
     apart_along: Collection[str] = ()
     """The dimensions of the tiles, if those read each other's inputs and each takes long. Workers then get
     a few tiles at a time and read such inputs again, where they would otherwise hold them all."""
+    together_along: Collection[str] = ()
+    """Blocks at one place along these are of one computation, whose task writes them so that none waits."""
 
 
 @dataclass(frozen=True)

@@ -63,17 +63,29 @@ def test_spcde_holds_one_tile_at_a_time_and_gives_what_one_graph_gives(tmp_path)
     loaded = load_case(case, [f"correction={{{keys}}}", "chunks.space=1"])
     executor = _Watching()
     run_case(loaded, executor, Progress())
-    for function in ("train_tile", "correct_tile"):
-        tiles = [[key[-2:] for key in batch if key[0].startswith(function)] for batch in executor.batches]
-        assert [one for one in tiles if one] == [12 * [(0, x)] for x in range(3)]
+    for x, batch in enumerate(executor.batches[:3]):
+        # A month's parameters are written by the task that trains them, so that none waits in memory.
+        months = [[index for _, index in blocks] for blocks in batch.meanings.values()]
+        assert [{(index[0], *index[-2:]) for index in one} for one in months] == [
+            {(m, 0, x)} for m in range(12)
+        ]
+        assert not _tasks(batch, "train_tile")
+        # Each of its sources gives its cells once, for all months.
+        assert len(_tasks(batch, "take")) == len(_tasks(batch, "by_cell")) <= 2
+    tiles = [[key[-2:] for key in _tasks(batch, "correct_tile")] for batch in executor.batches[3:]]
+    assert tiles == [12 * [(0, x)] for x in range(3)]
     store, inputs = cases.read(tmp_path / "corrected.zarr"), read_inputs(loaded)
     assert store["fit/pr_network"].attrs["block_shape"][0] == 1
     expected = gpep_dask.apply_correction(inputs.fit(), inputs.model, time=inputs.apply)
     xr.testing.assert_equal(store.to_dataset(), expected.compute())
 
 
+def _tasks(batch, function):
+    return [key for key in batch.graph if isinstance(key, tuple) and key[0].startswith(function)]
+
+
 class _Watching(LocalExecutor):
-    """Notes the tasks of each batch."""
+    """Notes each batch."""
 
     threads = 1
 
@@ -82,7 +94,7 @@ class _Watching(LocalExecutor):
 
     def run(self, batches, record):
         batches = list(batches)
-        self.batches += [[key for key in one.graph if isinstance(key, tuple)] for one in batches]
+        self.batches += batches
         super().run(iter(batches), record)
 
 
