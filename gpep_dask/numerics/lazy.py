@@ -1,6 +1,7 @@
 """Glue between dask and labelled block functions."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import dask
@@ -75,5 +76,9 @@ def _entry(result: Mapping[Any, Any], name: str, dtype: np.dtype) -> np.ndarray:
 
 def blank(chunks: Mapping[Any, tuple[int, ...]], dtype: Any = np.float32, **attrs: Any) -> xr.Variable:
     """A variable for a ``map_blocks`` template, on the dimensions of `chunks` in their order."""
-    sizes = tuple(chunks.values())
-    return xr.Variable(tuple(chunks), da.empty(tuple(map(sum, sizes)), chunks=sizes, dtype=dtype), attrs)
+    return xr.Variable(tuple(chunks), _empty(tuple(map(tuple, chunks.values())), dtype), attrs)
+
+
+@lru_cache(maxsize=8)  # a template has many fields of one layout
+def _empty(chunks: tuple[tuple[int, ...], ...], dtype: Any) -> da.Array:
+    return da.empty(tuple(map(sum, chunks)), chunks=chunks, dtype=dtype)
