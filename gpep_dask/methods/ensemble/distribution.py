@@ -30,7 +30,8 @@ class Distribution:
         self, name: str, variable: Variable, fit: xr.Dataset, cells: Any, parameters: Mapping[Any, Any]
     ) -> None:
         def read(suffix: str) -> np.ndarray:
-            return fit[name + suffix].values.reshape(fit.sizes["time"], -1)[:, cells]
+            values = fit[name + suffix].values.reshape(fit.sizes["time"], -1)[:, cells]
+            return np.require(values, np.float32, ["C", "W"])
 
         def optional(suffix: str) -> np.ndarray | None:
             return read(suffix) if name + suffix in fit else None
@@ -106,5 +107,11 @@ class Distribution:
 
 def _strip(field: np.ndarray, steps: slice) -> np.ndarray:
     """Padded only now, and so within the cache, or each member would copy the whole fit."""
-    values = field[steps]
-    return to_lanes(values) if values.shape[1] % LANES else np.require(values, np.float32, ["C", "W"])
+    values, count = field[steps], field.shape[1]
+    if count % LANES == 0:
+        return values
+    if len(values) == 1:  # as in a large tile. The next step's first cells can fill the spare lanes
+        row = field.ravel()[(steps.start or 0) * count :][: padded(count)]
+        if row.size == padded(count):
+            return row[None]
+    return to_lanes(values)

@@ -4,6 +4,7 @@ import xarray as xr
 from scipy import stats
 
 from gpep_dask import InputError, ensemble, regress
+from gpep_dask.methods.ensemble import blocks
 from tests import networks
 
 GIVEN = {"length": 8, "lag1": 0.5}
@@ -95,3 +96,12 @@ def test_some_days_run_alone_equal_those_days_of_the_month(estimator):
     fit = regress(network, networks.grid(), variables, estimator=estimator, time=days, chunks={"lat": 4})
     alone = ensemble(fit, 3, chunks={"member": 1, "time": 4, "lon": 5})
     xr.testing.assert_equal(alone.compute(), month.sel(time=days).compute())
+
+
+def test_members_drawn_a_step_at_a_time_are_the_same(monkeypatch):
+    """So are those of a large tile, where a step's spare lanes hold the next step's cells."""
+    fit = fit_of({"prcp": {"kind": "precipitation", "cap": True, **GIVEN}, "t": GIVEN})
+    fit = fit.isel(lat=slice(3), lon=slice(3))
+    together = ensemble(fit, 2).compute()
+    monkeypatch.setattr(blocks, "_VALUES_PER_STRIP", 1)
+    xr.testing.assert_identical(ensemble(fit, 2).compute(), together)
