@@ -27,7 +27,9 @@ from gpep_dask.outputs.settings import Storage
 from gpep_dask.outputs.store.folder import Folder
 from gpep_dask.outputs.store.writer import open_for_job
 
-_EARLIER_DEFAULTS = (
+_IF_UNCHANGED = (
+    "If your program is unchanged, open its NetCDF files with open_grid, open_stations or xarray's chunks=, "
+    "because files that are chunked later look new to dask each time. "
     "If an earlier release began the store, and your program selects from or computes with this package's "
     "results before writing them, give that release's default: "
     'estimator={"edition": 2} for kriging, or settings={"dry_mass": False} for EnSI-GAP.'
@@ -176,7 +178,7 @@ def write(
             run_stages(job, writer, _executor(client or _current_client()), Progress())
     except StoreError as error:
         if stored and stored != tokens:
-            error.add_note(_EARLIER_DEFAULTS)
+            error.add_note(_IF_UNCHANGED)
         raise
     return folder.open("")
 

@@ -11,6 +11,7 @@ from netCDF4 import default_fillvals
 from gpep_dask.errors import InputError, InputWarning, examples, warn
 from gpep_dask.inputs import rasters
 from gpep_dask.inputs.files import TABLE_KINDS, as_plain_file, is_plain_file, kind_of, read_bytes, state_of
+from gpep_dask.inputs.large_netcdf import open_undecoded
 from gpep_dask.inputs.small_netcdf import UNREAD, read_needed
 from gpep_dask.inputs.source import Source
 from gpep_dask.locations import fresh_options, is_url, is_web, redacted
@@ -67,11 +68,7 @@ def _open_netcdf(location: str, source: Source, wanted: Sequence[str] | None) ->
     if is_url(location) or (not is_plain and state_of(location, source)[0] < _LOADED_BYTES):
         raw = xr.load_dataset(memoryview(read_bytes(location, source)), engine="netcdf4", decode_cf=False)
     else:
-        # Decoding makes the indexes.
-        path = as_plain_file(location, source)
-        raw = xr.open_dataset(
-            path, engine="netcdf4", decode_cf=False, cache=False, create_default_indexes=False
-        )
+        raw = open_undecoded(as_plain_file(location, source), state_of(location, source)[1])
     _declare_default_fills(raw.variables)
     return xr.decode_cf(raw, **_DECODING)
 

@@ -84,21 +84,23 @@ def _score_fold(
     for number, (drawn, seen, length) in enumerate(zip(*blocks, observed.chunks[0], strict=True)):
         rows, first = slice(first, first + length), first + length
         key = key_of(seed, name, fold.held[0], number)
-        cases, sums = dask.delayed(_score_block, nout=2)(
+        cases, sums = dask.delayed(_score_block, nout=2, pure=True)(
             drawn, seen, threshold, steps[rows], months[rows], areas, key
         )
         totals.append(sums)
-        extremes.append(dask.delayed(realism.tally_extremes)(drawn, seen, extreme))
+        extremes.append(dask.delayed(realism.tally_extremes, pure=True)(drawn, seen, extreme))
         fields.append(da.from_delayed(cases, (len(STATION_FIELDS), length, fold.held.size), np.float32))
     while len(totals) > 1:
         totals = [
-            dask.delayed(tallies.added)(totals[i : i + _ADDED_AT_ONCE])
+            dask.delayed(tallies.added, pure=True)(totals[i : i + _ADDED_AT_ONCE])
             for i in range(0, len(totals), _ADDED_AT_ONCE)
         ]
     # A station's scores need its whole record, so the blocks of steps become blocks of stations.
     records = da.concatenate(fields, axis=1).rechunk((-1, -1, max(_CASES_PER_TASK // steps.size, 1)))
-    by_station = [dask.delayed(_score_records)(one, threshold) for one in records.to_delayed(False).ravel()]
-    return _Scored(fold.held, totals[0], extremes, dask.delayed(np.concatenate)(by_station))
+    by_station = [
+        dask.delayed(_score_records, pure=True)(one, threshold) for one in records.to_delayed(False).ravel()
+    ]
+    return _Scored(fold.held, totals[0], extremes, dask.delayed(np.concatenate, pure=True)(by_station))
 
 
 def _score_block(

@@ -19,7 +19,7 @@ def extreme_threshold(observed: da.Array) -> Delayed:
     """The `EXTREME_LEVEL` quantile of a series of observations, from only the largest of each block."""
     kept = min(int((1 - EXTREME_LEVEL) * observed.size) + 2, observed.size)
     largest = da.where(da.isfinite(observed), observed, -np.inf).topk(kept, axis=0)
-    return dask.delayed(_quantile_from_top)(largest, da.isfinite(observed).sum())
+    return dask.delayed(_quantile_from_top, pure=True)(largest, da.isfinite(observed).sum())
 
 
 def _quantile_from_top(largest: np.ndarray, count: int) -> float:

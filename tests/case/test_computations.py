@@ -1,11 +1,24 @@
-"""`write` goes on with the defaults that a store was begun with."""
+"""`write` knows its store again, and goes on with the defaults that it was begun with."""
+
+import os
+import subprocess
+import sys
 
 import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
 
-from gpep_dask import InputWarning, StoreError, ensemble, ensi_gap, member_statistics, regress, write
+from gpep_dask import (
+    InputWarning,
+    StoreError,
+    ensemble,
+    ensi_gap,
+    member_statistics,
+    open_grid,
+    regress,
+    write,
+)
 from tests import networks
 
 SECOND = {"edition": 2}
@@ -67,3 +80,39 @@ def test_another_computation_is_refused_with_the_remedy(tmp_path, other):
 
 def test_a_results_call_does_not_travel_with_it():
     assert b"gpep_dask.calls" not in cloudpickle.dumps(fit()["t"].data)
+
+
+_TOKENS = """
+import gpep_dask
+from gpep_dask.case.computations import tokens_of
+
+stations, dem = gpep_dask.open_stations("stations.nc"), gpep_dask.open_grid("dem.nc")
+print(tokens_of(gpep_dask.regress(stations, dem, {"t": "temperature"}, estimator="local-regression"), {}))
+print(tokens_of(gpep_dask.cross_validate(stations, {"t": "temperature"}, validation={"folds": 2}), {}))
+"""
+
+
+def test_results_on_points_and_of_large_files_are_known_to_another_process(tmp_path):
+    networks.stations(20, 5, t=networks.temperature).to_netcdf(tmp_path / "stations.nc")
+    networks.grid(1100, 1000).to_netcdf(tmp_path / "dem.nc")
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", _TOKENS], cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for seed in "12"
+    )
+    assert first == second and b"t_mu" in first
+
+
+def test_a_large_file_resumes_until_it_changes(tmp_path):
+    def copy():
+        with open_grid(tmp_path / "dem.nc") as dem:
+            return write(dem["elev"].chunk(lat=600), tmp_path / "out.zarr")
+
+    (dem := networks.grid(1100, 1000)).to_netcdf(tmp_path / "dem.nc")
+    for _ in range(2):
+        np.testing.assert_allclose(copy()["elev"], dem["elev"], rtol=1e-6)
+    dem.assign(elev=dem["elev"] + 1).to_netcdf(tmp_path / "new.nc")
+    (tmp_path / "new.nc").replace(tmp_path / "dem.nc")
+    with pytest.raises(StoreError, match="'elev' has changed"):
+        copy()

@@ -217,7 +217,8 @@ class Problem:
             [target.sizes[dim] for dim in dims], chunks=[chunks[dim] for dim in dims], dtype=bool
         )
         active = xr.Variable(dims, everywhere)
-        for name in {*POSITION, "elev"} & set(tiles.variables) - set(dims):
+        # Sorted, or dask's token of the result would differ between processes.
+        for name in sorted({*POSITION, "elev"} & set(tiles.variables) - set(dims)):
             active = active & tiles[name].variable.notnull()
         if "mask" in tiles:
             active = active & (tiles["mask"].variable > 0)
