@@ -49,16 +49,17 @@ def _stages(inputs: Inputs) -> list[Stage]:
     record_bytes = _BYTES_PER_VALUE * math.prod(lengths.values()) * model.sizes["time"] * len(case.variables)
     is_spcde = trained_on(fit)[1].settings.name == "spcde"
     # A reference on another grid is averaged by whole steps, which every tile would do again.
-    trains_apart = is_spcde and (inputs.reference is None or same_cells(inputs.reference, model))
+    trains_apart = inputs.reference is None or same_cells(inputs.reference, model)
+    by_month = is_spcde and trains_apart
     train = Stage(
         "train",
-        # With all tiles at once, a block has all months, or the records would wait for their last one.
-        lambda *_: {"fit": fit.chunk(month=1 if trains_apart else -1)},
+        # Only SPCDE's months are large. With all tiles at once, the records would wait for their last one.
+        lambda *_: {"fit": fit.chunk(month=1 if by_month else -1)},
         tiles=tiles,
         stored_bytes=fit.nbytes,
         task_bytes=WORKSPACE_BYTES + members * record_bytes,
         apart_along=list(lengths) if trains_apart else (),
-        together_along=["month", *lengths] if trains_apart else (),
+        together_along=["month", *lengths] if by_month else (),
     )
     apply = Stage(
         "apply",
@@ -66,7 +67,7 @@ def _stages(inputs: Inputs) -> list[Stage]:
         tiles=members * tiles,
         stored_bytes=fitting_model(fit, model)[list(case.variables)].sel(time=inputs.apply).nbytes,
         task_bytes=WORKSPACE_BYTES + record_bytes,
-        apart_along=["member", *lengths] if is_spcde else (),
+        apart_along=["member", *lengths],
     )
     return [train, apply] if case.first_release else [train, apply, Stage("review", partial(_review, case))]
 

@@ -87,8 +87,8 @@ class Stage:
     """The first dimension, if a tile's blocks along it have the same inputs, which one task can hold.
     Such blocks are computed in one task, so that those inputs need not travel between workers."""
     apart_along: Collection[str] = ()
-    """The dimensions of the tiles, if those read each other's inputs and each takes long. Workers then get
-    a few tiles at a time and read such inputs again, where they would otherwise hold them all."""
+    """The dimensions of the tiles, if each takes long and has many tasks. Workers then get a few tiles at a
+    time, which bounds the scheduler's graph, and read any shared inputs again instead of holding them all."""
     together_along: Collection[str] = ()
     """Blocks at one place along these are of one computation, whose task writes them so that none waits."""
 
