@@ -40,7 +40,11 @@ class Executor(Protocol):
 
     batch_size: int
     """In blocks."""
-    threads: int
+
+    @property
+    def threads(self) -> int:
+        """How many tasks can run at once, now or with the workers that are expected."""
+        ...
 
     def run(self, batches: Iterator[Batch], record: Record) -> None:
         """Return when all are done; raise a task's error after recording what did finish."""
@@ -102,8 +106,13 @@ class ClusterExecutor:
         self, client: Any, expected_workers: int = 0, wait: float = 1800, jobs: Jobs | None = None
     ) -> None:
         self._client, self._wait, self._jobs = client, wait, jobs
-        self.threads = max(sum(client.nthreads().values()), expected_workers, 1)
+        self._expected = expected_workers
         self.batch_size = batch_size_for(self.threads)
+
+    @property
+    def threads(self) -> int:
+        """A cluster may grow during the run."""
+        return max(sum(self._client.nthreads().values()), self._expected, 1)
 
     def run(self, batches: Iterator[Batch], record: Record) -> None:
         """At most two batches are on the scheduler at a time."""

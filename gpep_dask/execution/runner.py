@@ -32,7 +32,7 @@ def run_stages(job: Job, writer: Writer, executor: Executor, progress: Progress)
     """Finish every stage, in order."""
     for stage in job.stages:
         if not writer.finished(stage):
-            _StageRun(stage, writer, executor.batch_size, executor.threads).run(executor, progress)
+            _StageRun(stage, writer, executor).run(progress)
     writer.finish()
 
 
@@ -40,10 +40,9 @@ def run_stages(job: Job, writer: Writer, executor: Executor, progress: Progress)
 class _StageRun:
     stage: Stage
     writer: Writer
-    batch_size: int
-    threads: int
+    executor: Executor
 
-    def run(self, executor: Executor, progress: Progress) -> None:
+    def run(self, progress: Progress) -> None:
         stage, writer = self.stage, self.writer
         first = None
         if stage.name not in writer.ledger or writer.ledger[stage.name].lost:
@@ -60,14 +59,14 @@ class _StageRun:
                 writer.save(unless_recent=True)
 
             try:
-                executor.run(self._batches(first), record)
+                self.executor.run(self._batches(first), record)
             finally:
                 writer.save()
 
     def _windows(self, blocks: dict[str, int]) -> Iterator[Window]:
         """Pieces of a batch or more each, as long as may be along the first axis."""
         tiles, pieces = self.stage.tiles, []
-        room = max(self.batch_size // tiles, min(BLOCKS_PER_TILE, _LARGEST_WINDOW // tiles), 1)
+        room = max(self.executor.batch_size // tiles, min(BLOCKS_PER_TILE, _LARGEST_WINDOW // tiles), 1)
         for dim, axis in self.stage.axes.items():
             size = axis.labels.size
             count = min(room, -(-size // blocks[dim]))
@@ -133,17 +132,19 @@ class _StageRun:
     def _even_parts(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
         """The tasks of each batch, which has `batch_size` blocks or more."""
         ends, count = list(outputs), sum(map(len, outputs.values()))
-        for part in np.array_split(np.arange(len(ends)), np.clip(count // self.batch_size, 1, len(ends))):
+        for part in np.array_split(
+            np.arange(len(ends)), np.clip(count // self.executor.batch_size, 1, len(ends))
+        ):
             yield [ends[i] for i in part]
 
     def _few_tiles(self, outputs: Mapping[Any, list[Block]]) -> Iterator[list[Any]]:
-        """The tasks of each batch, which has a whole tile for each thread."""
+        """The tasks of each batch, which has a whole tile for each thread that there is by then."""
         by_tile = defaultdict(list)
         for key, (block, *_) in outputs.items():
             by_tile[_place(block, self.stage.apart_along)].append(key)
-        tiles = list(by_tile.values())
-        for first in range(0, len(tiles), self.threads):
-            yield list(itertools.chain(*tiles[first : first + self.threads]))
+        tiles = iter(by_tile.values())
+        while few := list(itertools.islice(tiles, self.executor.threads)):
+            yield list(itertools.chain(*few))
 
     def _together(self, keys: list[Any], meanings: Mapping[Any, Block]) -> list[list[Any]]:
         """The blocks of each task, if the stage has them `together_along` some dimensions."""
@@ -161,8 +162,8 @@ class _StageRun:
             return (id(blocks), index[1:]) if blocks.dims[:1] == [self.stage.shared_along] else key
 
         runs = [list(run) for _, run in itertools.groupby(keys, inputs)]
-        in_flight = min(len(keys), self.batch_size)
-        most = int(np.clip(in_flight // (_TASKS_PER_THREAD * self.threads), 1, _MOST_JOINED))
+        in_flight = min(len(keys), self.executor.batch_size)
+        most = int(np.clip(in_flight // (_TASKS_PER_THREAD * self.executor.threads), 1, _MOST_JOINED))
         return [run[first : first + most] for run in runs for first in range(0, len(run), most)]
 
 

@@ -26,8 +26,8 @@ class _LibraryLock(CombinedLock):
 
 def open_undecoded(path: str, state: str) -> xr.Dataset:
     """Lazily, and without indexes. `state` is a text that changes when the file does."""
-    lock = _LibraryLock()
-    path = str(Path(path).absolute())
-    handle = CachingFileManager(netCDF4.Dataset, path, mode="r", lock=lock, manager_id=state)
+    opener: Any = netCDF4.Dataset
+    lock, path = _LibraryLock(), str(Path(path).absolute())
+    handle = CachingFileManager(opener, path, mode="r", lock=lock, manager_id=state)
     store = NetCDF4DataStore(handle, mode="r", lock=lock)
     return xr.open_dataset(store, engine="store", decode_cf=False, cache=False, create_default_indexes=False)

@@ -71,9 +71,8 @@ class Tasks:
         name = self._released_name(function, leading, months, [one for _, arrays in groups for one in arrays])
         gathered = (self._gathered(*group) for group in groups)
         axes = leading + self.index
-        return boxed_blockwise(
-            function, axes, (months, MONTH), *gathered, recipe=self.recipe, name=name
-        ), axes
+        rows = boxed_blockwise(function, axes, (months, MONTH), *gathered, recipe=self.recipe, name=name)
+        return rows, axes
 
     def _gathered(self, leading: str, arrays: Sequence[Indexed]) -> Indexed:
         tiling = self.tiling

@@ -134,3 +134,19 @@ def test_the_southwest_gains_dependence_and_loses_little(real_data):
     np.testing.assert_allclose(raw, [0.327, 2.99, 0.285, 0.189, 0.214, 0.339], rtol=0.01)
     ours, mapped = (scores.sel(source=name).to_series() for name in ("spcde", "quantile-mapping"))
     assert ours["cross"] < 0.14 and ours["spatial"] < mapped["spatial"] and (ours < 1.1 * mapped).all()
+
+
+@pytest.mark.filterwarnings("ignore:The correction is trained on a small sample")
+def test_batches_grow_with_the_cluster(tmp_path):
+    class Growing(_Watching):
+        def run(self, batches, record):
+            for batch in batches:
+                super().run([batch], record)
+                self.threads = 2
+
+    case = METHOD.write_demo(tmp_path)
+    for name in ("model", "observed"):
+        xr.load_dataset(tmp_path / f"{name}.nc").isel(lat=[0]).to_netcdf(tmp_path / f"{name}.nc")
+    keys = "correction={name='quantile-mapping', train=[2001, 2002], apply=[2003, 2003]}", "chunks.space=1"
+    run_case(load_case(case, keys), executor := Growing(), Progress())
+    assert [len(_tasks(batch, "train_tile")) for batch in executor.batches[:2]] == [12, 24]
