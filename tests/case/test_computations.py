@@ -87,8 +87,9 @@ import gpep_dask
 from gpep_dask.case.computations import tokens_of
 
 stations, dem = gpep_dask.open_stations("stations.nc"), gpep_dask.open_grid("dem.nc")
-print(tokens_of(gpep_dask.regress(stations, dem, {"t": "temperature"}, estimator="local-regression"), {}))
-print(tokens_of(gpep_dask.cross_validate(stations, {"t": "temperature"}, validation={"folds": 2}), {}))
+fit = gpep_dask.regress(stations, dem, {"t": "temperature"}, estimator="local-regression")
+scores = gpep_dask.cross_validate(stations, {"t": "temperature"}, validation={"folds": 2})
+print([sorted(tokens_of(one, {}).items()) for one in (fit, scores)])
 """
 
 
