@@ -62,19 +62,20 @@ class Repetition:
 
     def of(self, data: Any) -> Any:
         """`data` without the variables that such calls lack. What no `repeatable` call made is kept."""
-        if isinstance(data, xr.DataArray):
-            variable = self._repeated(data.variable)
-            return data if variable is None else data.copy(deep=False, data=variable.data)
-        if not isinstance(data, xr.Dataset):
+        if not isinstance(data, xr.Dataset | xr.DataArray):
             return data
-        found = {name: self._repeated(array.variable) for name, array in data.data_vars.items()}
-        kept = {name: variable.data for name, variable in found.items() if variable is not None}
-        return data.drop_vars(found.keys() - kept).copy(data=kept)
+        data = data.copy(deep=False)
+        # Only results are touched: asking an input for its data would load a whole file.
+        for name, variable in dict(_variables(data)).items():
+            if (origin := _origin(variable)) is None:
+                continue
+            if (earlier := self._repeated(origin)) is not None:
+                variable.data = earlier.data
+            elif isinstance(data, xr.Dataset):
+                del data[name]
+        return data
 
-    def _repeated(self, variable: xr.Variable) -> xr.Variable | None:
-        origin = _origin(variable)
-        if origin is None:
-            return variable
+    def _repeated(self, origin: _Origin) -> xr.Variable | None:
         if origin.call not in self._results:
             self._results[origin.call] = _variables(self._call_again(origin.call))
         return self._results[origin.call].get(origin.variable)
