@@ -6,15 +6,17 @@ import socket
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 import distributed
 from dask.system import CPU_COUNT
+from distributed.core import Status
 
 from gpep_dask.errors import ClusterError
 from gpep_dask.execution import batch
-from gpep_dask.execution.executors import ClusterExecutor
+from gpep_dask.execution.executors import ClusterExecutor, Jobs
 from gpep_dask.execution.progress import Progress
 from gpep_dask.execution.scripts import WORKER_ENVIRONMENT
 from gpep_dask.execution.settings import Cluster
@@ -52,16 +54,35 @@ def open_cluster(
                 f"Cannot reach the scheduler at {settings.profile}: {error}. Check that it is running."
             ) from None
         expected = settings.workers or settings.cores
+        jobs: Jobs | None = keeper
         if isinstance(cluster, distributed.LocalCluster):
             # Only now: a client that connects waits for the workers that are starting.
-            expected = _local_workers(settings)
+            expected, jobs = _local_workers(settings), _LocalProcesses(cluster)
             cluster.scale(expected)
         for line in _dashboard_lines(client, settings):
             progress.say(line)
         if settings.performance_report:
             stack.enter_context(client.as_current())
             stack.enter_context(distributed.performance_report(settings.performance_report))
-        yield ClusterExecutor(client, expected, settings.wait, keeper)
+        yield ClusterExecutor(client, expected, settings.wait, jobs)
+
+
+@dataclass(frozen=True)
+class _LocalProcesses:
+    """dask replaces a worker that dies, but says nothing of one that never started."""
+
+    cluster: Any
+
+    def require_hope(self) -> None:
+        nannies = list(self.cluster.workers.values())
+        if nannies and all(one.status == Status.failed for one in nannies):
+            raise ClusterError(f"The workers failed as they started. {self.diagnosis()}")
+
+    def diagnosis(self) -> str:
+        return (
+            "Their own errors, if any, are printed above. Each worker imports the main script again, "
+            'so a script must do its work under `if __name__ == "__main__":`.'
+        )
 
 
 def _local_workers(settings: Cluster) -> int:

@@ -56,7 +56,7 @@ class Executor(Protocol):
 
 
 class Jobs(Protocol):
-    """The batch jobs behind a cluster."""
+    """The batch jobs or local processes behind a cluster."""
 
     def require_hope(self) -> None:
         """Raise if waiting for a worker is in vain."""

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 from gpep_dask.execution.clusters import open_cluster
 from gpep_dask.execution.progress import Progress
 from gpep_dask.execution.settings import Cluster
@@ -12,3 +15,14 @@ def test_the_scheduler_forgets_what_it_has_sent_to_a_worker():
             assert client.submit(abs, -number).result() == number
         (stream,) = client.cluster.scheduler.stream_comms.values()
         assert len(stream.recent_message_log) <= 10
+
+
+@slow
+def test_a_script_whose_workers_cannot_start_is_told_why_without_waiting(case):
+    script = case.with_name("unguarded.py")
+    script.write_text(f"import gpep_dask\ngpep_dask.run({str(case)!r})\n")
+    case.write_text(case.read_text() + '\n[cluster]\nworkers = 1\ndashboard = "127.0.0.1:0"\n')
+    ended = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300, check=False)
+    assert ended.returncode == 1
+    assert "The workers failed as they started" in ended.stderr.splitlines()[-1]
+    assert "__main__" in ended.stderr.splitlines()[-1]
