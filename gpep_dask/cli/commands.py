@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gpep_dask.cli.exporting import export
+from gpep_dask.cli.process import prepare_workers
 from gpep_dask.errors import InputError, StoreError, warn
 
 if TYPE_CHECKING:
@@ -159,6 +160,7 @@ def run(
     ] = False,
 ) -> None:
     """Run a case, or resume or extend its store."""
+    prepare_workers(workers, cluster)
     _run(
         _load(case, overrides, namelist, output, workers, cluster),
         overwrite=overwrite,
@@ -196,6 +198,7 @@ def validate(
     namelist: Namelist = None,
 ) -> None:
     """Cross-validate at withheld stations; print and store the scores."""
+    prepare_workers(workers, cluster)
     loaded = _load(case, overrides, namelist, output, workers, cluster)
     _validate(loaded, on_cluster=bool(loaded.cluster.model_fields_set))
 

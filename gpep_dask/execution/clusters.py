@@ -15,11 +15,11 @@ from dask.system import CPU_COUNT
 from distributed.core import Status
 
 from gpep_dask.errors import ClusterError
-from gpep_dask.execution import batch
+from gpep_dask.execution import batch, forking
 from gpep_dask.execution.executors import ClusterExecutor, Jobs
 from gpep_dask.execution.progress import Progress
-from gpep_dask.execution.scripts import WORKER_ENVIRONMENT
 from gpep_dask.execution.settings import Cluster
+from gpep_dask.execution.worker_environment import WORKER_ENVIRONMENT
 
 _CONFIG = {
     # A task is charged with every worker that expires under it.
@@ -28,6 +28,9 @@ _CONFIG = {
     # The scheduler would keep its last 1,000 messages to every worker, each with the graphs of its tasks.
     "distributed.admin.low-level-log-length": 10,
     "distributed.admin.tick.limit": "1h",  # compiling holds the GIL
+    # By default, each local worker's timers take 4 % of a core.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.scheduler.worker-ttl": "30 minutes",
     "distributed.nanny.pre-spawn-environ": {
         name: value for name, value in WORKER_ENVIRONMENT.items() if not name.startswith("NUMBA")
@@ -92,6 +95,7 @@ def _local_workers(settings: Cluster) -> int:
 def _start(settings: Cluster, stack: ExitStack, preload: Sequence[str]) -> Any:
     if "://" in settings.profile:
         return settings.profile
+    stack.enter_context(dask.config.set(forking.dask_config()))
     cluster = distributed.LocalCluster(
         n_workers=0,
         threads_per_worker=1,

@@ -1,5 +1,6 @@
 import errno
 import re
+import sys
 
 import numpy as np
 import psutil
@@ -16,7 +17,7 @@ from tests.marks import slow
 def test_a_killed_worker_is_replaced(start, assert_recovered, tmp_path):
     driver = start("--workers", "2", "--set", "cluster.performance_report=performance.html")
     worker, kept = driver.stalled_worker(), driver.finished_members()
-    family = [driver.process, *driver.process.children()]
+    family = [driver.process, *driver.process.children(recursive=True)]
     listeners = {
         one.laddr.ip for member in family for one in member.net_connections() if one.status == "LISTEN"
     }
@@ -26,6 +27,34 @@ def test_a_killed_worker_is_replaced(start, assert_recovered, tmp_path):
     assert listeners == {"127.0.0.1"}
     assert re.search(r"Dashboard: http://127.0.0.1:\d+/status(.|\n)*members: 6/6 blocks", output)
     assert "draw_members" in (tmp_path / "performance.html").read_text()
+    assert_recovered(kept)
+
+
+@slow
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+def test_a_run_outlives_the_process_that_forked_its_workers(start, assert_recovered):
+    driver = start("--workers", "2")
+    worker, kept = driver.stalled_worker(), driver.finished_members()
+    assert worker.parent().ppid() == driver.process.pid
+    assert worker.environ()["MALLOC_ARENA_MAX"] == "1"
+    family = driver.process.children(recursive=True)
+    worker.parent().kill()
+    worker.kill()
+    status, output = driver.wait()
+    assert status == 0, output
+    assert all(one.status() == psutil.STATUS_ZOMBIE for one in psutil.wait_procs(family, 30)[1])
+    assert_recovered(kept)
+
+
+@slow
+def test_workers_start_where_none_can_be_forked(start, assert_recovered, tmp_path, monkeypatch):
+    (deep := tmp_path / ("too long for the name of a socket " * 4)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(deep))
+    driver = start("--workers", "1")
+    worker, kept = driver.stalled_worker(), driver.finished_members()
+    worker.kill()
+    status, output = driver.wait()
+    assert status == 0, output
     assert_recovered(kept)
 
 
