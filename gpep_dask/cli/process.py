@@ -1,12 +1,15 @@
 """Starting and ending sooner, in a process that is the command's alone."""
 
 import atexit
+import ctypes
 import gc
 import os
+import platform
 from typing import Any
 
 _LIBRARY_OBJECTS = 400_000  # about as many as a run's imports make
 _WORKERS_NEED = ("gpep_dask.api", "gpep_dask.numerics.compiled")
+_M_ARENA_MAX = -8  # as in malloc.h
 _is_ours = False
 
 
@@ -16,6 +19,9 @@ def prepare_process() -> None:
     _is_ours = True
     # Tasks use one thread each. NumPy and SciPy would start one for each core, which spin as they load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # As in the workers: each thread's own heap would begin with pages that are slow to touch first.
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     # Searching the libraries' objects for cycles, as they load and at exit, costs a second.
     gc.set_threshold(_LIBRARY_OBJECTS)
     gc.callbacks.append(_spare_libraries)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
+from xarray.coding.times import decode_cf_datetime
 
 from gpep_dask.errors import InputError, InputWarning, examples, warn
 from gpep_dask.inputs import rasters
@@ -163,7 +164,8 @@ def decode_time(time: xr.Variable, label: str) -> np.ndarray:
                 )
             if " since " not in units:
                 raise ValueError(f'its units are {units!r}, not like "days since 1970-01-01"')
-            dates = xr.coders.CFDatetimeCoder(time_unit="s").decode(time.to_base_variable()).values
+            calendar = str(time.attrs.get("calendar", "standard"))
+            dates = decode_cf_datetime(values, units, calendar, time_unit="s")
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"Cannot read the times of {label}: {error}. Correct the time variable.") from None
     return (dates + np.timedelta64(500, "ms")).astype("datetime64[s]") if dates.dtype.kind == "M" else dates

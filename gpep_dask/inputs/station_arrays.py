@@ -49,10 +49,7 @@ def read_station_file(
         months = np.datetime64(f"{NORMALS_YEAR}-01") + np.argsort(np.argsort(data[roles["month"]].values))
         fields["time"] = xr.Variable(roles["month"], months.astype("datetime64[s]"))
     if "station" in fields:
-        fields["station"] = xr.Variable(
-            fields["station"].dims,
-            datasets.as_text(fields["station"].values).reshape(fields["station"].shape),
-        )
+        fields["station"] = _holding(fields["station"], datasets.as_text(fields["station"].values))
     used = [roles[role] for role in fields if role in roles]
     offered = [
         str(name)
@@ -64,7 +61,7 @@ def read_station_file(
     data = as_stated(data, chosen, roles.get("time"), source, label)
     if roles.get("time") in data.variables:
         dates = datasets.decode_time(data[roles["time"]].variable, label)
-        fields["time"] = xr.Variable(fields["time"].dims, dates.reshape(fields["time"].shape))
+        fields["time"] = _holding(fields["time"], dates)
     values = {name: data[name].variable for name in chosen}
     place, clock = (fields[role].dims if role in fields else None for role in ("lat", "time"))
     if place is not None and (len(place) > 1 or fields.get("lon", fields["lat"]).dims != place):
@@ -83,6 +80,11 @@ def read_station_file(
     ):
         return _orthogonal(fields, values, offered)
     return _as_rows(data, fields, values, label, offered)
+
+
+def _holding(like: xr.Variable, values: np.ndarray) -> xr.Variable:
+    """Without xarray's search for dates among them, which costs more than a small file's values."""
+    return xr.Variable(like.dims, values.reshape(like.shape), fastpath=True)
 
 
 def _orthogonal(
