@@ -44,6 +44,8 @@ def open_cluster(
     settings: Cluster, progress: Progress, preload: Sequence[str] = ()
 ) -> Iterator[ClusterExecutor]:
     """An executor on the resolved `settings`. Local workers start in the background, importing `preload`."""
+    if settings.is_batch or "://" in settings.profile:
+        forking.stop_server()  # it was started before the case was read
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG | (_FOR_A_REPORT if settings.performance_report else {})))
         with warnings.catch_warnings():

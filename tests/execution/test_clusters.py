@@ -26,3 +26,21 @@ def test_a_script_whose_workers_cannot_start_is_told_why_without_waiting(case):
     assert ended.returncode == 1
     assert "The workers failed as they started" in ended.stderr.splitlines()[-1]
     assert "__main__" in ended.stderr.splitlines()[-1]
+
+
+@slow
+def test_workers_ignore_a_module_in_the_working_folder_as_the_driver_does(case):
+    case.with_name("zarr.py").write_text("open('imported', 'w').close()")
+    command = "import sys; del sys.path[0]; from gpep_dask.cli import main; main()"
+    options = ["--workers", "1", "--set", "cluster.dashboard=127.0.0.1:0"]
+    ended = subprocess.run(
+        [sys.executable, "-c", command, "run", case, *options],
+        cwd=case.parent,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert "members: 6/6 blocks" in ended.stdout
+    assert not case.with_name("imported").exists()

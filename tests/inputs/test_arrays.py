@@ -59,6 +59,15 @@ def test_model_calendars_are_kept(saved, calendar):
     assert open_grid(saved(FIELD.assign_coords(time=times)))["time"].values.tolist() == list(times)
 
 
+@pytest.mark.parametrize(
+    "attrs", [{"units": "days since then"}, {"units": "ages since 2001-01-01"}, {"calendar": 3}]
+)
+def test_times_that_cannot_be_decoded_name_their_file(saved, attrs):
+    time = ("time", [0, 1, 2], {"units": "days since 2001-01-01", **attrs})
+    with pytest.raises(InputError, match=r"times of .*data.nc.*Correct the time variable"):
+        open_grid(saved(FIELD.assign_coords(time=time)))
+
+
 def test_files_are_joined_by_date_in_one_unit(saved, tmp_path):
     saved(FIELD.isel(time=[2]).assign(rain=lambda data: (data["rain"] / 10).assign_attrs(units="cm")), "b.nc")
     saved(FIELD.isel(time=[0, 1]).assign(rain=lambda data: data["rain"].assign_attrs(units="mm")), "a.nc")
