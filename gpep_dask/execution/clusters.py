@@ -81,11 +81,16 @@ class _LocalProcesses:
     def require_hope(self) -> None:
         nannies = list(self.cluster.workers.values())
         if nannies and all(one.status == Status.failed for one in nannies):
-            raise ClusterError(f"The workers failed as they started. {self.diagnosis()}")
+            try:
+                self.cluster.sync(nannies[0].start)  # which only repeats its error
+            except Exception as error:
+                raise ClusterError(
+                    f"The workers failed as they started ({error.__cause__ or error!r}). {self.diagnosis()}"
+                ) from None
 
     def diagnosis(self) -> str:
         return (
-            "Their own errors, if any, are printed above. Each worker imports the main script again, "
+            "More may be printed above. Each worker imports the main script again, "
             'so a script must do its work under `if __name__ == "__main__":`.'
         )
 
