@@ -7,6 +7,8 @@ import os
 import platform
 from typing import Any
 
+from gpep_dask.inputs import copies
+
 _LIBRARY_OBJECTS = 400_000  # about as many as a run's imports make
 _WORKERS_NEED = ("gpep_dask.api", "gpep_dask.numerics.compiled")
 _M_ARENA_MAX = -8  # as in malloc.h
@@ -17,6 +19,7 @@ def prepare_process() -> None:
     """Call it before importing any library."""
     global _is_ours
     _is_ours = True
+    copies.allow()
     # Tasks use one thread each. NumPy and SciPy would start one for each core, which spin as they load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # As in the workers: each thread's own heap would begin with pages that are slow to touch first.

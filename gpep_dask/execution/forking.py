@@ -16,13 +16,13 @@ import psutil
 from gpep_dask.execution.worker_environment import WORKER_ENVIRONMENT
 
 # Elsewhere, the system's libraries do not survive a fork. Python 3.11.0 lets any user reach the server.
-_IS_SAFE = sys.platform == "linux" and sys.version_info >= (3, 11, 1)
+IS_SAFE = sys.platform == "linux" and sys.version_info >= (3, 11, 1)
 _servers: list[psutil.Process] = []
 
 
 def start_server(modules: Sequence[str]) -> None:
     """Begin to import `modules`. A process has one such server, so only a command may start it."""
-    if _servers or not _IS_SAFE:
+    if _servers or not IS_SAFE:
         return
     forkserver.set_forkserver_preload(["gpep_dask.execution.worker_setup", "distributed", *modules])
     resource_tracker.ensure_running()  # which would otherwise start with it

@@ -1,14 +1,17 @@
 """The reports in a source's files, in order. Many small files are read in parallel."""
 
+import os
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from gpep_dask.errors import InputError, examples, warn
-from gpep_dask.inputs import datasets
+from gpep_dask.inputs import copies, datasets
 from gpep_dask.inputs.files import TABLE_KINDS, kind_of, list_folder, state_of, stem, unpacked
 from gpep_dask.inputs.notices import collected_warnings
 from gpep_dask.inputs.records import Reports
@@ -20,11 +23,15 @@ from gpep_dask.inputs.tables import read_table, read_tables
 from gpep_dask.locations import redacted
 
 PARALLEL_FILES = 300
-"""Fewer are read sooner than other processes start."""
+"""Fewer are read sooner than new processes start."""
 
 _SMALL_FILE_BYTES, _BYTES_PER_ROUND = 8_000_000, 64_000_000
 _MOST_PROCESSES = 8
+_FILES_PER_COPY = 10  # at least
 _MOST_FILES_WITH_WIDE_TABLES = 20
+
+_Whole = tuple[list[Reports], list[Warning | str]]
+"""A file's reports, and the warnings that reading it gave."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,11 @@ class StationFile:
     size: int
     state: str
     station: str | None = None
+
+    @property
+    def unpacked_size(self) -> int:
+        """Compressed files grow about tenfold."""
+        return self.size * (10 if self.location.endswith((".gz", ".parquet")) else 1)
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,8 @@ def read_reports(
     for is_small, group in groupby(files, lambda file: file.size < _SMALL_FILE_BYTES):
         if len(run := list(group)) >= PARALLEL_FILES and is_small:
             yield from _in_parallel(reader, run)
+        elif (processes := _copies_for(run)) > 1:
+            yield from _with_warnings(copies.shared_map(partial(_read_whole, reader), run, processes))
         else:
             yield from (part for file in run for part in reader.reports(file))
 
@@ -135,19 +149,33 @@ def _listed_ids(files: list[StationFile], source: StationSource) -> set[str]:
 def _in_parallel(reader: Reader, files: list[StationFile]) -> Iterator[Reports]:
     import joblib
 
-    # Rounds bound what waits in memory; compressed files grow about tenfold.
-    sizes = [file.size * (10 if file.location.endswith((".gz", ".parquet")) else 1) for file in files]
-    length = max(_MOST_PROCESSES, _BYTES_PER_ROUND * len(files) // max(sum(sizes), 1))
+    # Rounds bound what waits in memory.
+    size = max(sum(file.unpacked_size for file in files), 1)
+    length = max(_MOST_PROCESSES, _BYTES_PER_ROUND * len(files) // size)
     with joblib.Parallel(min(joblib.cpu_count(), _MOST_PROCESSES), return_as="generator") as pool:
         for start in range(0, len(files), length):
-            for parts, caught in pool(
-                joblib.delayed(_read_whole)(reader, file) for file in files[start : start + length]
-            ):
-                for message in caught:
-                    warnings.warn(message, stacklevel=1)
-                yield from parts
+            yield from _with_warnings(
+                pool(joblib.delayed(_read_whole)(reader, file) for file in files[start : start + length])
+            )
 
 
-def _read_whole(reader: Reader, file: StationFile) -> tuple[list[Reports], list[Warning | str]]:
+def _copies_for(files: list[StationFile]) -> int:
+    """How many copies of this process, itself included, are worth making for some files."""
+    if not copies.are_safe() or sum(file.unpacked_size for file in files) > _BYTES_PER_ROUND:
+        return 1
+    # Copies would share their position in an open archive, and their connections to a server.
+    if not all(os.path.isfile(file.location) for file in files):  # noqa: PTH113  Path fails on long URLs
+        return 1
+    return min(CPU_COUNT, _MOST_PROCESSES, len(files) // _FILES_PER_COPY)
+
+
+def _with_warnings(results: Iterable[_Whole]) -> Iterator[Reports]:
+    for parts, caught in results:
+        for message in caught:
+            warnings.warn(message, stacklevel=1)
+        yield from parts
+
+
+def _read_whole(reader: Reader, file: StationFile) -> _Whole:
     with collected_warnings() as caught:
         return list(reader.reports(file)), [one.message for one in caught]

@@ -1,6 +1,5 @@
 import errno
 import re
-import sys
 
 import numpy as np
 import psutil
@@ -9,6 +8,7 @@ import xarray as xr
 import zarr
 
 from gpep_dask import GpepDaskError
+from gpep_dask.execution import forking
 from tests import cases
 from tests.marks import slow
 
@@ -31,7 +31,7 @@ def test_a_killed_worker_is_replaced(start, assert_recovered, tmp_path):
 
 
 @slow
-@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+@pytest.mark.skipif(not forking.IS_SAFE, reason="workers are not forked on this system")
 def test_a_run_outlives_the_process_that_forked_its_workers(start, assert_recovered):
     driver = start("--workers", "2")
     worker, kept = driver.stalled_worker(), driver.finished_members()
