@@ -241,26 +241,21 @@ def _maximise(fits: _Fits, count: int, ridge: float, intercept: Lanes, moving: L
 @inner
 def _newton_step(fits: _Fits, count: int, ridge: float) -> int:
     """Solve ``(X.T @ C @ X + ridge) @ step = X.T @ r - ridge * slopes``. Return where the step begins."""
-    design, system, columns = fits.design, fits.system, len(fits.target)
+    system, columns = fits.system, len(fits.target)
+    size = columns + columns % 2
+    gradient = row_start(size)
     for k in range(count):
         probability, weight = _sigmoid(load(fits.logits, k)), load(fits.weights, k)
         store(weight * (load(fits.events, k) - probability), fits.residuals, k)
         store(weight * probability * (1 - probability), fits.curvatures, k)
     for i in range(0, columns, _SIDE):
-        for j in range(0, i + 1, _SIDE):
+        for j in range(0, i, _SIDE):
             _sum_square(fits, count, i, j)
-    size = columns + columns % 2
-    gradient = row_start(size)
-    for k in range(size if size > columns else 0):  # an empty row makes the size even
-        store(0, system, row_start(columns) + k)
-    for j in range(0, size, _SIDE):
-        a, b, c = splat(0), splat(0), splat(0)
-        for k in range(count):
-            residual = load(fits.residuals, k)
-            a, b = fma(residual, load(design, j, k), a), fma(residual, load(design, j + 1, k), b)
-            c = fma(residual, load(design, j + 2, k), c)
-        for column, total in ((j, a), (j + 1, b), (j + 2, c)):
-            store(total, system, gradient + column)
+        _sum_triangle(fits, count, i, gradient)
+    if size > columns:  # an empty row makes the size even
+        store(0, system, gradient + columns)
+        for k in range(size):
+            store(0, system, row_start(columns) + k)
     for j in range(1, columns):
         store(load(system, row_start(j) + j) + ridge, system, row_start(j) + j)
         store(fma(load(fits.coefficients, j), -ridge, load(system, gradient + j)), system, gradient + j)
@@ -271,7 +266,7 @@ def _newton_step(fits: _Fits, count: int, ridge: float) -> int:
 
 @inlined
 def _sum_square(fits: _Fits, count: int, i: int, j: int) -> None:
-    """The Hessian in three rows from i and three columns from j."""
+    """The Hessian in three rows from i and three earlier columns from j."""
     design = fits.design
     a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = splat(0)
     for k in range(count):
@@ -283,11 +278,28 @@ def _sum_square(fits: _Fits, count: int, i: int, j: int) -> None:
         b0, b1, b2 = fma(b, x, b0), fma(b, y, b1), fma(b, z, b2)
         c0, c1, c2 = fma(c, x, c0), fma(c, y, c1), fma(c, z, c2)
     for row, x, y, z in ((i, a0, a1, a2), (i + 1, b0, b1, b2), (i + 2, c0, c1, c2)):
-        store(x, fits.system, row_start(row) + j)
-        if j + 1 <= row:
-            store(y, fits.system, row_start(row) + j + 1)
-        if j + 2 <= row:
-            store(z, fits.system, row_start(row) + j + 2)
+        if row < len(fits.target):
+            for column, total in ((j, x), (j + 1, y), (j + 2, z)):
+                store(total, fits.system, row_start(row) + column)
+
+
+@inlined
+def _sum_triangle(fits: _Fits, count: int, i: int, gradient: int) -> None:
+    """The Hessian in three rows and columns from i, which is symmetric, and those columns' gradient."""
+    design = fits.design
+    a0 = b0 = b1 = c0 = c1 = c2 = g0 = g1 = g2 = splat(0)
+    for k in range(count):
+        curvature, residual = load(fits.curvatures, k), load(fits.residuals, k)
+        x, y, z = load(design, i, k), load(design, i + 1, k), load(design, i + 2, k)
+        a, b, c = curvature * x, curvature * y, curvature * z
+        a0, b0, b1 = fma(a, x, a0), fma(b, x, b0), fma(b, y, b1)
+        c0, c1, c2 = fma(c, x, c0), fma(c, y, c1), fma(c, z, c2)
+        g0, g1, g2 = fma(residual, x, g0), fma(residual, y, g1), fma(residual, z, g2)
+    for row, column, total in ((0, 0, a0), (1, 0, b0), (1, 1, b1), (2, 0, c0), (2, 1, c1), (2, 2, c2)):
+        if i + row < len(fits.target):
+            store(total, fits.system, row_start(i + row) + i + column)
+    for column, total in ((i, g0), (i + 1, g1), (i + 2, g2)):
+        store(total, fits.system, gradient + column)
 
 
 @inlined
