@@ -121,14 +121,15 @@ class GridStages:
         blocks, steps = {dim: axis.block for dim, axis in axes.items()}, self.inputs.times.size
         drawn = sum(variable.drawn for variable in self.case.variables.values())
         outputs = drawn * (1 + options.random_fields) + len(options.derived)
-        values = math.prod(tiles.values()) * min(blocks["time"], steps)
+        cells, length = math.prod(tiles.values()), min(blocks["time"], steps)
+        at_once = min(blocks["member"], fields.members_at_once(cells, length))
         return Stage(
             "members",
             lambda stored, window: {"": self._draw(stored, Part([], window, blocks))},
             axes,
             self._count(tiles),
             4 * outputs * options.members * steps * self._cells,
-            WORKSPACE_BYTES + 4 * values * (blocks["member"] * outputs + 10 * drawn),
+            WORKSPACE_BYTES + 4 * cells * length * (blocks["member"] * outputs + (9 + at_once) * drawn),
             shared_along="member",
         )
 

@@ -1,6 +1,6 @@
 """All the work for one block of members."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpep_dask.methods.ensemble import kernels
 from gpep_dask.methods.ensemble.distribution import MOST_NOISE, Distribution
-from gpep_dask.methods.ensemble.fields import Field, Structure, TilePlan
+from gpep_dask.methods.ensemble.fields import Field, Structure, TilePlan, member_groups
 from gpep_dask.methods.regression.climatology.stored import REGIONS
 from gpep_dask.methods.regression.settings import Variable
 from gpep_dask.methods.regression.structure import DEPARTURES, FIELD_PARAMETERS, GAUGE_SHARE
@@ -116,23 +116,31 @@ def _fill(
     # Each use of an empirical transform blends its stations' tables anew.
     has_tables = any(one.transform == "ecdf" for one in drawing.variables.values())
     length = steps.size if has_tables else max(_VALUES_PER_STRIP // count, 1)
-    for row, member in enumerate(members):
-        fields = [
-            plan.draw(name, drawing.seed, member, steps, lasts=one.lasts)
+    strips = [slice(first, first + length) for first in range(0, steps.size, length)]
+
+    def fill_group(group: slice) -> None:
+        by_variable = [
+            plan.draw(name, drawing.seed, members[group], steps, lasts=one.lasts)
             for name, one in zip(names, distributions, strict=True)
         ]
-        for first in range(0, steps.size, length):
-            strip = slice(first, first + length)
-            drawn = _draw_strip(drawing, fields, mixing, distributions, strip)
-            for name, values in outputs.items():
-                if count < plan.located.size:
-                    values[row, strip] = np.nan
-                values[row, strip][:, cells] = drawn[name][:, :count]
-        del fields  # before the next are drawn
+        for strip in strips:  # first, so that all members find its fit in the cache
+            for row, fields in enumerate(zip(*by_variable, strict=True), group.start):
+                drawn = _draw_strip(drawing, fields, mixing, distributions, strip)
+                for name, values in outputs.items():
+                    if count < plan.located.size:
+                        values[row, strip] = np.nan
+                    values[row, strip][:, cells] = drawn[name][:, :count]
+
+    for group in member_groups(members.size, count, steps.size):
+        fill_group(group)
 
 
 def _draw_strip(
-    drawing: Drawing, fields: list[Field], mixing: np.ndarray, distributions: list[Distribution], steps: slice
+    drawing: Drawing,
+    fields: Sequence[Field],
+    mixing: np.ndarray,
+    distributions: list[Distribution],
+    steps: slice,
 ) -> dict[str, np.ndarray]:
     """One member's outputs over a few steps, as ``(step, cell)``."""
     scores = [field.at(steps, one.lasting(steps)) for field, one in zip(fields, distributions, strict=True)]

@@ -26,6 +26,8 @@ TIME_BLOCK = 128
 
 _VALUES_PER_BLOCK = 5_000_000
 _MOST_MEMBERS_PER_BLOCK = 10
+_VALUES_AT_ONCE = 2 * _VALUES_PER_BLOCK  # of one variable's fields
+_OUTER_STEPS = 16  # about as many beyond a block's own are drawn, to link it to the others
 
 
 @dataclass(frozen=True)
@@ -73,16 +75,23 @@ class TilePlan:
             covariances = {structure.covariance for structure in structures.values()}
             self._weights = {one: conditional_weights(self._ancestry, one) for one in covariances}
 
-    def draw(self, name: str, seed: int, member: int, steps: np.ndarray, *, lasts: bool = False) -> Field:
-        """One field at the `located` cells. If it `lasts`, it can be read with a share that is constant."""
+    def draw(
+        self, name: str, seed: int, members: np.ndarray, steps: np.ndarray, *, lasts: bool = False
+    ) -> list[Field]:
+        """Each member's field at the `located` cells. If it `lasts`, it can be read with a constant share."""
         structure = self._structures[name]
         bridge = plan_bridge(steps, structure.lag1)
-        keys = hashed(bridge.nodes, key_of(seed, name, member))
-        if structure.persistence or lasts:
-            keys = np.append(keys, key_of(seed, name, member, "constant"))
-        noise = simulate(self._ancestry, self._weights[structure.covariance], keys)
-        bridge.correlate(noise)
-        return Field(noise, bridge.rows, structure.persistence, padded(self._ancestry.wanted.size))
+        keys = []
+        for member in members:
+            keys.append(hashed(bridge.nodes, key_of(seed, name, member)))
+            if structure.persistence or lasts:
+                keys.append(np.array([key_of(seed, name, member, "constant")]))
+        # Together, as one member's steps would leave many lanes empty.
+        together = simulate(self._ancestry, self._weights[structure.covariance], np.concatenate(keys))
+        noises, width = np.split(together, len(members)), padded(self._ancestry.wanted.size)
+        for noise in noises:
+            bridge.correlate(noise)
+        return [Field(noise, bridge.rows, structure.persistence, width) for noise in noises]
 
 
 @dataclass(frozen=True)
@@ -146,6 +155,17 @@ def member_numbers(members: int | Sequence[int] | np.ndarray) -> np.ndarray:
 def member_block(cells: int, steps: int) -> int:
     """How many members one task draws, for blocks of this size."""
     return int(np.clip(_VALUES_PER_BLOCK // (cells * steps), 1, _MOST_MEMBERS_PER_BLOCK))
+
+
+def members_at_once(cells: int, steps: int) -> int:
+    """How many of a block's members have their fields drawn together, at most."""
+    return max(_VALUES_AT_ONCE // (cells * (steps + _OUTER_STEPS)), 1)
+
+
+def member_groups(members: int, cells: int, steps: int) -> list[slice]:
+    """A block's members, in groups of so many."""
+    size = members_at_once(cells, steps)
+    return [slice(first, first + size) for first in range(0, members, size)]
 
 
 def labels(dim: str, values: np.ndarray, block: int) -> xr.DataArray:
@@ -250,8 +270,10 @@ def draw_fields(
     plan: TilePlan = unbox(plans)
     numbers = step_numbers(steps["time"].values, step)
     fields = np.full((members.size, steps.size, plans.size), np.nan, np.float32)
-    for field, member in zip(fields, members["member"].values if plan.located.any() else (), strict=False):
-        field[:, plan.located] = plan.draw(name, seed, member, numbers).at()[:, : plan.located.sum()]
+    for group in member_groups(members.size, plans.size, steps.size) if plan.located.any() else ():
+        drawn = plan.draw(name, seed, members["member"].values[group], numbers)
+        for values, field in zip(fields[group], drawn, strict=True):
+            values[:, plan.located] = field.at()[:, : plan.located.sum()]
     coords = {**members.coords, **steps.coords}
     return xr.DataArray(
         fields.reshape(*fields.shape[:2], *plans.shape), coords, ("member", "time", *plans.dims)

@@ -32,6 +32,14 @@ def test_members_equal_the_equations_applied_to_their_fields(exponent):
     np.testing.assert_allclose(members["prcp"], expected, atol=2e-3)
 
 
+@pytest.mark.parametrize("at_once", [2, 5])
+def test_members_that_are_drawn_together_equal_those_drawn_alone(monkeypatch, at_once):
+    fit = fit_of({"prcp": {"kind": "precipitation", **GIVEN}, "t": GIVEN | {"lag1": 0.9}})
+    alone = ensemble(fit, 5, keep_fields=True, chunks={"member": 1}).compute()
+    monkeypatch.setattr("gpep_dask.methods.ensemble.fields.members_at_once", lambda *_: at_once)
+    xr.testing.assert_identical(ensemble(fit, 5, keep_fields=True, chunks={"member": 5}).compute(), alone)
+
+
 def test_members_are_wet_as_often_as_the_probability_says():
     fit = fit_of({"prcp": {"kind": "precipitation", **GIVEN}})
     frequency, poe = (ensemble(fit, 200)["prcp"] > 0).mean("member").values, fit["prcp_poe"].values

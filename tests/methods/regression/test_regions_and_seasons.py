@@ -57,7 +57,7 @@ def test_a_random_field_has_each_regions_length_and_unit_variance():
     regions = [(*unit_vectors(0, one), 0.05, np.log(factor), 0, 0) for one, factor in ((5, 0.3), (25, 3))]
     structure = Structure(Covariance(50, regions=tuple(regions)))
     plan = TilePlan(lat, lon, np.arange(lat.size), {"r": structure})
-    fields = plan.draw("r", 0, 1, np.arange(400)).at()[:, : lat.size].reshape(400, *lat.shape)
+    fields = plan.draw("r", 0, [1], np.arange(400))[0].at()[:, : lat.size].reshape(400, *lat.shape)
     np.testing.assert_allclose(fields.var(axis=0).mean(axis=0), 1, atol=0.2)
     for columns, length in ((slice(30, 70), 15), (slice(230, 270), 150)):
         part = fields[..., columns]
